@@ -1,0 +1,1 @@
+"""What the methods share: contracts, algebra, samplers and scores."""

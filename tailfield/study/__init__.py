@@ -1,0 +1,1 @@
+"""Folds, comparisons, stacking, study files and reports."""
