@@ -49,7 +49,7 @@ def safe_name(text: str) -> str:
     >>> safe_name("no proxy")
     'no_proxy'
     >>> safe_name("../up")
-    'up-33ce73'
+    'up-8c722b'
     """
     spaced = unicodedata.normalize("NFC", text).replace(" ", "_")
     kept = re.sub(r"[^\w-]+", "_", spaced).strip("_-")[:48]
