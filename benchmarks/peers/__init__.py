@@ -1,0 +1,1 @@
+"""The same models, written plainly for other programs."""
