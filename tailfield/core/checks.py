@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
 
 from tailfield.data import InputError
+from tailfield.data.errors import listing, suggestion
 
 
 def suggest(name: Any, known: Iterable[Any]) -> str:
     """A sentence that names the nearest of `known`, or lists them all."""
-    by_lower = {str(item).lower(): item for item in known}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
-    if nearest:
-        return f"Did you mean {by_lower[nearest[0]]!r}?"
-    return f"Choose from {', '.join(map(repr, by_lower.values()))}." if by_lower else "None exist."
+    known = list(known)
+    listed = f"Choose from {listing(known, 20)}." if known else "There are none."
+    return suggestion(name, known).strip() or listed
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

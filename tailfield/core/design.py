@@ -48,7 +48,7 @@ def require_independent(columns: Array, names: Sequence[str]) -> None:
     if rows <= count:
         raise InputError(f"Found {rows} usable rows; {count} terms need at least {count + 1}.")
     unexplained = np.abs(np.diag(np.linalg.qr(Standardiser.of(columns).design(columns), "r")))[1:]
-    for place in np.flatnonzero(unexplained < 1e-7 * np.sqrt(rows)):
+    for place in np.flatnonzero(unexplained < 1e-7 * np.sqrt(rows)).tolist():
         earlier = ", ".join(map(repr, names[:place]))
         constant = np.ptp(columns[:, place]) == 0
         fault = "is constant" if constant else f"is collinear with {earlier}"

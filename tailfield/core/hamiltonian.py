@@ -101,7 +101,7 @@ class Hamiltonian:
                     break
                 kick = gradient @ stride if dense else gradient * stride
             momentum = momentum + kick / 2
-            chance = acceptance(energy + proposed - momentum @ momentum / 2)
+            chance = acceptance(float(energy + proposed - momentum @ momentum / 2))
         if rng.random() < chance:
             position, value = proposal, proposed
         if tuning is not None:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,17 @@ from tailfield.core.records import Record
 from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.targets import TargetLike, as_target
 from tailfield.core.typing import Array, Generator
-from tailfield.data import DataWarning, InputError, Stations, read_grid
+from tailfield.data import DataWarning, InputError, Stations, read_grid, require_memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class Cost(NamedTuple):
+    """A rough forecast of what one fit takes, right to within a factor of a few."""
+
+    cpu_seconds: float
+    memory_bytes: float
 
 
 class Model(Record):
@@ -69,6 +76,10 @@ class Model(Record):
         """The covariates that a target needs."""
         return tuple(getattr(self, "covariates", ()))
 
+    def cost(self, stations: Stations, sampler: Sampler | Laplace | None) -> Cost | None:
+        """Forecast a fit's cost from the sizes alone. A fit too large for memory is refused."""
+        return None
+
     def estimate(self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None) -> Fit:
         """Fit to rows that all have a value and their covariates. Call `fit`, not this."""
         raise NotImplementedError
@@ -96,6 +107,9 @@ class Model(Record):
         seed = resolve_seed(seed)
         usable = self._usable_rows(stations)
         rows = stations if usable.all() else stations[usable]
+        if cost := self.cost(rows, sampler):
+            subject = f"Fitting {type(self).__name__} to {len(rows):,} rows"
+            require_memory(cost.memory_bytes, subject, "Use fewer rows or a coarser proxy.")
         with working_on(self, rows, seed), threadpool_limits(1):
             fit = self.estimate(rows, seed=seed, sampler=sampler)
         object.__setattr__(fit, "left_out", len(stations) - len(fit.stations))

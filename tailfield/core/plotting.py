@@ -117,8 +117,8 @@ def map_points(
     codes, first = stations.site_index
     means = np.bincount(codes, values) / np.bincount(codes)
     size = float(np.clip(9000 / max(len(first), 1), 3, 45))
-    style = {"s": size, "edgecolors": "0.3", "linewidths": 0.3 * (size > 10)} | style
-    style = colour_scale(means, diverging=diverging, cmap=cmap) | style
+    marker = {"s": size, "edgecolors": "0.3", "linewidths": 0.3 * (size > 10)}
+    style = {**colour_scale(means, diverging=diverging, cmap=cmap), **marker, **style}
     dots = ax.scatter(stations.x[first], stations.y[first], c=means, **style)
     colour_bar(dots, ax, stations.value_name if label is None else label)
     return frame_map(ax, stations.crs)
@@ -147,7 +147,7 @@ def map_arrows(
     """Draw displacements to scale: significant ones in red, the others in grey."""
     ax = axes(ax)
     marked = np.ones(np.shape(x), dtype=bool) if significant is None else np.asarray(significant)
-    style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004}
+    style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.004}
     for chosen, colour, label in (
         (~marked, "0.55", "not significant"),
         (marked, "#d62728", "significant"),

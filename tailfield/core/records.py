@@ -36,7 +36,12 @@ class ForgetsCaches:
         }
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+@dataclass_transform(
+    frozen_default=True,
+    kw_only_default=True,
+    eq_default=False,
+    field_specifiers=(dataclasses.field,),
+)
 class Record(ForgetsCaches):
     """Subclassing this makes a frozen, keyword-only, storable dataclass with a short repr."""
 

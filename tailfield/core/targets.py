@@ -31,7 +31,7 @@ class StationTarget:
 
     def __init__(self, stations: Stations, covariates: Sequence[str]) -> None:
         self.stations, self.shape = stations, (len(stations),)
-        self._complete = np.isfinite(stations.covariates(covariates)).all(axis=1)
+        self._complete = np.asarray(np.isfinite(stations.covariates(covariates)).all(axis=1))
 
     def blocks(self, size: int) -> list[Block]:
         """Indices into `shape` that cover it in pieces of about `size` rows."""
