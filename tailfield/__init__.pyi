@@ -20,6 +20,9 @@ from .data import limits as limits
 from .data import read_grid as read_grid
 from .data import read_stations as read_stations
 from .data import write_grid as write_grid
+from .study import Comparison as Comparison
+from .study import ModelFailedWarning as ModelFailedWarning
+from .study import Stack as Stack
+from .study import compare as compare
 from .study import folds as folds
-from .study.comparison import compare as compare
-from .study.stack import Stack as Stack
+from .study import proxy_models as proxy_models

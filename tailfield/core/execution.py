@@ -13,7 +13,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
@@ -33,6 +33,13 @@ PROCESS_START_SECONDS = 4.0
 
 # Warning filters and BLAS limits belong to a whole process: a worker runs one task at a time.
 _one_task = threading.RLock()
+
+
+class WorkerLost(RuntimeError):
+    """A worker process died, and its task could not be run elsewhere."""
+
+    def __init__(self, message: str = "A worker died, perhaps for lack of memory.") -> None:
+        super().__init__(message)
 
 
 def spawn_seeds(seed: int | None, count: int) -> list[int]:
@@ -145,18 +152,24 @@ class Workers(ExitStack):
             delayed(_work)(function, self._payload, index, items[index])
             for index in range(first, len(items))
         )
-        yield from map(_receive, pool(tasks))
+        try:
+            yield from map(_receive, pool(tasks))
+        except BrokenExecutor as error:
+            raise WorkerLost from error
 
     def _on_cluster(self, function: Any, items: Sequence[Any]) -> Iterator[Any]:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
         finished = as_completed(loop=self._client.loop)
         for index, item in enumerate(items):
             # Boxed, so that Dask does not search the item for tasks of its own.
             task = _Task(function, index, item)
             finished.add(self._client.submit(task, self._remote_payload, pure=False))
-        for future in finished:
-            yield _receive(future.result())
+        try:
+            for future in finished:
+                yield _receive(future.result())
+        except KilledWorker as error:
+            raise WorkerLost from error
 
 
 class _Task:

@@ -325,16 +325,21 @@ def _as_grids(proxy: Any) -> xr.DataArray | dict[str, xr.DataArray]:
     return read_grid(proxy)
 
 
-def _check_choice(cls: type, field: dataclasses.Field[Any], value: Any) -> None:
+def setting_types(cls: type, field: dataclasses.Field[Any]) -> tuple[Any, ...]:
+    """The alternatives in a setting's annotation, or `Any` if only type checkers can read it."""
     owner = next(c for c in cls.__mro__ if field.name in vars(c).get("__annotations__", {}))
     single = types.SimpleNamespace(__annotations__={field.name: field.type})
     try:
         hint = typing.get_type_hints(single, vars(sys.modules[owner.__module__]))[field.name]
-    except (NameError, KeyError):  # a name imported only for type checkers is not a Literal
-        return
+    except (NameError, KeyError):
+        return (Any,)
     union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+    return typing.get_args(hint) if union else (hint,)
+
+
+def _check_choice(cls: type, field: dataclasses.Field[Any], value: Any) -> None:
     choices: list[Any] = []
-    for option in typing.get_args(hint) if union else (hint,):
+    for option in setting_types(cls, field):
         if typing.get_origin(option) is Literal:
             choices += typing.get_args(option)
         elif option in (bool, type(None)):

@@ -9,7 +9,7 @@ from typing import Any
 
 from tailfield.core.archive import fingerprint
 from tailfield.core.checkpoints import Checkpoint, working_on
-from tailfield.core.execution import Workers
+from tailfield.core.execution import WorkerLost, Workers
 from tailfield.core.progress import progress
 from tailfield.core.records import Record
 from tailfield.core.settings import current
@@ -38,9 +38,9 @@ def attempt(work: Callable[[], Any]) -> Attempt:
             result = work()
         except InputError as fault:
             error = str(fault)
+        except WorkerLost:
+            raise  # the machine's fault and not the model's: stop, so that a rerun resumes
         except Exception as fault:
-            if type(fault).__name__ in ("TerminatedWorkerError", "KilledWorker"):
-                raise  # the machine's fault and not the model's: stop, so that a rerun resumes
             error = f"{type(fault).__name__}: {fault}"
     notes = tuple(dict.fromkeys(str(warning.message) for warning in caught))
     return Attempt(result=result, error=error, notes=notes, seconds=time.perf_counter() - started)

@@ -172,6 +172,10 @@ class Rolling(Folds):
             )
         return folds
 
+    def period(self, stations: Stations) -> str:
+        """What to group scores by: "day" for dates, and "fold" for plain numbers."""
+        return "day" if _times(stations).dtype.kind == "M" else "fold"
+
     def _origin(self, times: Array) -> Any:
         if self.start is None:
             return times.min()

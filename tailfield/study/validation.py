@@ -37,6 +37,12 @@ class Plan(Record):
         """The folds, which are the same for every model."""
         return self.folds.split(self.stations, self.seed)
 
+    @property
+    def tries_closed_form(self) -> bool:
+        """Whether the folds leave out one row at a time, which some fits can do without a refit."""
+        allowed = isinstance(self.folds, LeaveOneOut) and not self.folds.refit
+        return allowed and len(self.splits) == len(self.stations)
+
     @cached_property
     def _digests(self) -> dict[str, str]:
         common = fingerprint(self.stations, self.seed)
@@ -88,8 +94,7 @@ class HeldOut(Record):
 def cross_validate(plan: Plan, names: Sequence[str]) -> dict[str, HeldOut]:
     """Predict every held-out row with each named model."""
     splits, outcomes = plan.splits, {}
-    one_row_a_site = len(splits) == len(plan.stations)
-    if isinstance(plan.folds, LeaveOneOut) and not plan.folds.refit and one_row_a_site:
+    if plan.tries_closed_form:
         whole = attempt_all(
             _closed_form, [(n,) for n in names], plan, label="Leave one out", identity=plan.identity
         )

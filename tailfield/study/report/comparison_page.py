@@ -83,7 +83,7 @@ def _by_time(result: Comparison) -> list[Panel]:
     time, panels = result._scored.time, []
     dated = time is not None and time.dtype.kind == "M"
     if isinstance(result._plan.folds, Rolling):
-        group = "day" if dated else "fold"
+        group = result._plan.folds.period(result._scored)
         table = result.scores_by(group)
         draw = partial(figures.plot_by_period, table["crps"])
         panels.append(Panel(title=f"Scores by {group}", draw=draw, table=table, wide=True))
