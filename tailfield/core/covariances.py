@@ -53,3 +53,16 @@ def correlation(family: Family, distance: Array, range: float, smoothness: float
     if family == "matern":
         return matern(distance, range, smoothness)
     return {"exponential": exponential, "spherical": spherical}[family](distance, range)
+
+
+def correlation_slope(family: Family, distance: Array, smoothness: float = 1.5) -> Array:
+    """The derivative of `correlation` with respect to a positive distance, for a range of one."""
+    if family == "spherical":
+        return 1.5 * (np.minimum(distance, 1.0) ** 2 - 1.0)
+    if family == "exponential" or smoothness == 0.5:
+        return -np.exp(-distance)
+    if smoothness > 1:
+        return -distance * matern(distance, 1.0, smoothness - 1) / (2 * (smoothness - 1))
+    distance = np.maximum(distance, 1e-100)
+    bessel = special.kv(smoothness - 1, distance)
+    return -2 * (distance / 2) ** smoothness * bessel / special.gamma(smoothness)

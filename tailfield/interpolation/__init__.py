@@ -1,0 +1,5 @@
+"""Loess, variograms, kriging and their combination, after Lee and Hogsett (2001)."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
