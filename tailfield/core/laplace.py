@@ -34,6 +34,8 @@ def find_mode(
     gradient: bool = False,
     reach: float = 15.0,
     widest: float = 3.0,
+    step: float = 1e-6,
+    tolerance: float = 1e-3,
 ) -> Mode:
     """Maximise a log density whose parameters have scales near one.
 
@@ -45,6 +47,9 @@ def find_mode(
         How far from `start` each parameter is sought.
     widest
         The standard deviation given to a direction in which the density is flatter than that.
+    step, tolerance
+        The step of a numerical gradient, and the gradient at which the search stops. Raise both
+        for a log density with rounding noise.
     """
 
     def cost(position: Array) -> Any:
@@ -60,7 +65,7 @@ def find_mode(
         jac=gradient or None,
         method="L-BFGS-B",
         bounds=[(value - reach, value + reach) for value in start],
-        options={"eps": 1e-6, "ftol": 1e-10, "gtol": 1e-3},
+        options={"eps": step, "ftol": 1e-10, "gtol": tolerance},
     )
     if found.fun >= 1e12:
         raise FloatingPointError("The log density is not finite at the starting point.")
