@@ -125,6 +125,20 @@ class ThinPlateSpline(Record):
         """The penalised columns at ``(n, 2)`` points."""
         return _features(self.standardise(points), self.standardise(self.knots)) @ self.weights
 
+    def remainder(self, points: ArrayLike) -> Floats:
+        """The variance at ``(n, 2)`` points of the thin-plate field given its values at the knots.
+
+        It is what `basis` leaves out, on the same scale: zero at a knot, and growing away from it.
+        """
+        knots = self.standardise(self.knots)
+        bordered, features = np.zeros((len(knots) + 3, len(knots) + 3)), _features(knots, knots)
+        bordered[:-3], bordered[-3:, :-3] = features, features[:, -3:].T
+        inverse = linalg.pinvh(bordered, rtol=1e-13)
+        contrasts = linalg.null_space(features[:, -3:].T, rcond=1e-8)
+        unit = np.trace(contrasts.T @ features[:, :-3] @ contrasts) / len(knots)
+        asked = _features(self.standardise(points), knots)
+        return np.maximum(-np.einsum("ij,ij->i", asked @ inverse, asked), 0.0) / unit
+
     def standardise(self, points: ArrayLike) -> Floats:
         """Coordinates about the knots' centre, over their root mean square distance from it."""
         return (np.asarray(points, dtype=float) - self.centre) / self.scale
