@@ -1,0 +1,214 @@
+"""Markov moves of the warp and its hyper.
+
+Every move borrows its geometry from a `Basin`, drawn with fixed weights whatever the state, so each
+is an ordinary Metropolis-Hastings step and a poor approximation costs only efficiency. None needs a
+gradient, so they serve nearest-cell lookup too.
+
+Given the linear terms, `WarpMoves.explore` takes turns at these:
+
+- steps along the basin's `Axes`, each of which shifts many coefficients at once;
+- a new scale that carries the warp with it, which nearly integrates the warp out of that update;
+- a new hyper given the warp;
+- long steps of single B-spline coefficients, which free a region caught on the wrong plume.
+
+With the linear terms integrated out, `WarpMoves.travel` slides the whole warp. It then carries it
+from one basin to the point with the same normal scores in another, which gives each mode its
+posterior weight.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tailfield.core.records import Record, storable
+from tailfield.core.steps import RandomWalk, acceptance
+from tailfield.core.typing import Array, Generator
+from tailfield.downscaling.lookup import Landscape, metropolis_sweep, misfit
+from tailfield.downscaling.priors import dependence_log_prior, draw_dependence
+from tailfield.downscaling.regression import Collapsed, Products, Regression
+from tailfield.downscaling.search import Basin
+from tailfield.downscaling.warp import Axes, Warp
+
+_TURNS = 4
+_SWEEPS = 2
+_RESCALINGS = 2
+_ACCEPTANCE = 0.3
+
+
+@storable
+@dataclass
+class WarpState:
+    """A warp, its hyper, and the tuning of their moves: `log_steps` has a row for each basin."""
+
+    warp: Array
+    hyper: Array
+    log_steps: Array
+    tuned: Array
+    carried: RandomWalk
+    slide: RandomWalk
+
+
+class WarpMoves(Record):
+    """The moves, for one regression."""
+
+    regression: Regression
+    geometry: Warp
+    basins: tuple[Basin, ...]
+
+    @cached_property
+    def _weights(self) -> Array:
+        """How often each basin is used. The evidence is rough, so it is flattened."""
+        evidence = np.array([basin.log_evidence for basin in self.basins])
+        weights = np.exp((evidence - evidence.max()) / 3)
+        return weights / weights.sum()
+
+    @cached_property
+    def _axes(self) -> list[Axes]:
+        return [Axes.of(b.likelihood, self.geometry, b.warp_hyper.position) for b in self.basins]
+
+    @cached_property
+    def _single_coefficients(self) -> tuple[Array, Array]:
+        """Directions that change one B-spline coefficient, and the moves that they make."""
+        directions = np.kron(np.eye(2), np.linalg.inv(self.geometry.vectors).T)
+        return np.ascontiguousarray(directions), self.geometry.moves(directions)
+
+    def _choose(self, rng: Generator) -> int:
+        return int(np.searchsorted(self._weights.cumsum()[:-1], rng.random()))
+
+    def start(self, basin: Basin, rng: Generator) -> WarpState:
+        """A draw from the approximation around one basin."""
+        hyper = basin.warp_hyper.draw(1, rng)[0]
+        gaussian = basin.likelihood.posterior(self.geometry.precision(hyper))
+        warp = gaussian.colour(rng.standard_normal(len(basin.warp)))
+        root = self.geometry.shift(gaussian.factor.T)
+        return WarpState(
+            warp=warp,
+            hyper=hyper,
+            log_steps=np.full((len(self.basins), len(warp)), math.log(2.3)),
+            tuned=np.zeros(len(self.basins)),
+            carried=RandomWalk.around(hyper[:1], basin.warp_hyper.covariance[:1, :1]),
+            slide=RandomWalk.around(self.geometry.shift(warp), np.linalg.inv(root.T @ root)),
+        )
+
+    def explore(
+        self,
+        state: WarpState,
+        coefficients: Array,
+        variance: float,
+        rng: Generator,
+        tuning: float | None,
+    ) -> None:
+        """Update the warp and its hyper, given the linear terms and the noise variance."""
+        landscape = self.regression.landscape(coefficients, variance)
+        for _ in range(_TURNS):
+            basin = self._choose(rng)
+            current = self._sweep_axes(state, landscape, basin, rng, tuning)
+            self._update_hyper(state, landscape, current, self._axes[basin], rng, tuning)
+        steps = math.exp(state.hyper[0]) * rng.standard_normal((1, len(state.warp)))
+        self._sweep(state, landscape, *self._single_coefficients, steps, rng)
+
+    def _sweep_axes(
+        self,
+        state: WarpState,
+        landscape: Landscape,
+        basin: int,
+        rng: Generator,
+        tuning: float | None,
+    ) -> float:
+        axes, size = self._axes[basin], (_SWEEPS, len(state.warp))
+        # Steps of nearly fixed length mix faster than normal ones (Yang and Rodriguez 2013, PNAS).
+        steps = rng.uniform(-1.0, 1.0, size)
+        steps += np.copysign(0.45, steps)
+        steps *= np.exp(state.log_steps[basin]) * np.sqrt(axes.variances(state.hyper[0]))
+        current, rate = self._sweep(state, landscape, axes.directions, axes.moves, steps, rng)
+        if tuning is not None:
+            state.tuned[basin] += 1
+            state.log_steps[basin] += (rate - _ACCEPTANCE) / state.tuned[basin] ** 0.6
+        return current
+
+    def _sweep(
+        self,
+        state: WarpState,
+        landscape: Landscape,
+        directions: Array,
+        moves: Array,
+        steps: Array,
+        rng: Generator,
+    ) -> tuple[float, Array]:
+        """Take each row of `steps`. Return the misfit, and each direction's rate of acceptance."""
+        now = self.geometry.position(state.warp), state.warp, self.geometry.precision(state.hyper)
+        accepted = np.zeros(len(directions))
+        for row, slack in zip(steps, rng.standard_exponential(steps.shape), strict=True):
+            current = metropolis_sweep(landscape, *now, directions, moves, row, slack, accepted)
+        return current, accepted / len(steps)
+
+    def _update_hyper(
+        self,
+        state: WarpState,
+        landscape: Landscape,
+        current: float,
+        axes: Axes,
+        rng: Generator,
+        tuning: float | None,
+    ) -> None:
+        geometry = self.geometry
+        prior = geometry.log_prior(state.warp, state.hyper)
+        for _ in range(_RESCALINGS):
+            hyper = np.concatenate([state.carried.propose(state.hyper[:1], rng), state.hyper[1:]])
+            warp, jacobian = axes.carry(state.warp, state.hyper[0], hyper[0])
+            proposed = misfit(landscape, geometry.position(warp)), geometry.log_prior(warp, hyper)
+            chance = acceptance(current - proposed[0] + proposed[1] - prior + jacobian)
+            if rng.random() < chance:
+                state.warp, state.hyper, (current, prior) = warp, hyper, proposed
+            state.carried.learn(state.hyper[:1], chance, tuning)
+        # Given the warp: a short step of the scale, with a dependence drawn from its prior.
+        scale = state.hyper[0] + 0.5 * rng.standard_normal() / math.sqrt(len(state.warp))
+        hyper = np.array([scale, draw_dependence(rng)])
+        proposal = dependence_log_prior(hyper[1]) - dependence_log_prior(state.hyper[1])
+        if rng.random() < acceptance(geometry.log_prior(state.warp, hyper) - prior - proposal):
+            state.hyper = hyper
+
+    def travel(
+        self, state: WarpState, linear: Array, rng: Generator, tuning: float | None
+    ) -> tuple[Products, Collapsed]:
+        """Update the warp given only the linear terms' hypers. Return the regression at the end."""
+        current = self.regression.at(self.geometry.position(state.warp), linear)
+        warp, shift = state.warp.copy(), self.geometry.shift
+        shift(warp)[:] = state.slide.propose(shift(warp), rng)
+        current, chance = self._attempt(state, current, linear, warp, state.hyper, 0.0, rng)
+        state.slide.learn(shift(state.warp), chance, tuning)
+        if len(self.basins) > 1:
+            current, _ = self._attempt(state, current, linear, *self._jump(state, rng), rng)
+        return current
+
+    def _jump(self, state: WarpState, rng: Generator) -> tuple[Array, Array, float]:
+        """A warp and hyper in another basin, and the log Jacobian of the map there."""
+        # A pair is as likely in either order, so its chance cancels from the ratio.
+        pair = rng.permutation(rng.choice(len(self.basins), 2, replace=False, p=self._weights))
+        source, target = (self.basins[each] for each in pair)
+        hyper = state.hyper + target.warp_hyper.position - source.warp_hyper.position
+        before = source.likelihood.posterior(self.geometry.precision(state.hyper))
+        after = target.likelihood.posterior(self.geometry.precision(hyper))
+        return after.colour(before.whiten(state.warp)), hyper, after.log_volume - before.log_volume
+
+    def _attempt(
+        self,
+        state: WarpState,
+        current: tuple[Products, Collapsed],
+        linear: Array,
+        warp: Array,
+        hyper: Array,
+        jacobian: float,
+        rng: Generator,
+    ) -> tuple[tuple[Products, Collapsed], float]:
+        geometry = self.geometry
+        proposed = self.regression.at(geometry.position(warp), linear)
+        prior = geometry.log_prior(warp, hyper) - geometry.log_prior(state.warp, state.hyper)
+        chance = acceptance(proposed[1].log_density - current[1].log_density + prior + jacobian)
+        if rng.random() < chance:
+            state.warp, state.hyper, current = warp, hyper, proposed
+        return current, chance
