@@ -51,6 +51,8 @@ class Model(Record):
 
     least_rows: ClassVar[int] = 3
     """Fewer usable rows than this are refused."""
+    memory_advice: ClassVar[str] = "Use fewer rows or a coarser proxy."
+    """What to do about a fit that is too large."""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
@@ -109,7 +111,7 @@ class Model(Record):
         rows = stations if usable.all() else stations[usable]
         if cost := self.cost(rows, sampler):
             subject = f"Fitting {type(self).__name__} to {len(rows):,} rows"
-            require_memory(cost.memory_bytes, subject, "Use fewer rows or a coarser proxy.")
+            require_memory(cost.memory_bytes, subject, self.memory_advice)
         with working_on(self, rows, seed), threadpool_limits(1):
             fit = self.estimate(rows, seed=seed, sampler=sampler)
         object.__setattr__(fit, "left_out", len(stations) - len(fit.stations))
