@@ -93,7 +93,7 @@ def grid_crs(grid: xr.DataArray | xr.Dataset) -> CRS | None:
     if CRS_COORDINATE not in grid.coords:
         return None
     wkt = grid.coords[CRS_COORDINATE].attrs.get("crs_wkt")
-    return _from_wkt(wkt) if wkt else None
+    return crs_from_wkt(wkt) if wkt else None
 
 
 def grid_times(grid: xr.DataArray | xr.Dataset) -> NDArray[Any] | None:
@@ -127,7 +127,8 @@ def _check_times(times: NDArray[Any], label: str) -> None:
 
 
 @lru_cache(maxsize=64)
-def _from_wkt(wkt: str) -> CRS | None:
+def crs_from_wkt(wkt: str) -> CRS | None:
+    """Parse a grid's own record of its system, which is slow, once."""
     return parse_crs(wkt)
 
 

@@ -32,8 +32,8 @@ class Limits:
         and ``ulimit -v`` allow.
     """
 
-    file_bytes: int = 2 * 10**9
-    decompressed_bytes: int = 2 * 10**9
+    file_bytes: int = 4 * 10**9
+    decompressed_bytes: int = 4 * 10**9
     text_bytes: int = 10**7
     rows: int = 50_000_000
     columns: int = 100_000

@@ -1,39 +1,318 @@
-"""Reading stations from a file or a DataFrame."""
+"""Reading stations: from the columns that a user names to a checked table."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .columns import as_numbers, find_column
-from .files import existing_path
+from .cells import Typer, as_text, blank_words
+from .columns import COORDINATE_WORDS, find_column, has_column, unused_name
+from .coordinates import parse_crs, same_crs
+from .dates import TimeReader
+from .errors import InputError, listing, plural
+from .places import guess_coordinates, is_longitude, settle_crs, warn_if_west
+from .raw_tables import Log, RawTable
+from .sentinels import screen, split_codes
+from .site_tables import add_geometry, join_sites, warn_of_moves
 from .stations import Columns, Stations
-from .times import time_array
-
-
-def _table(source: Any, site: str | None) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return pd.DataFrame(source).copy()
-    return pd.read_csv(existing_path(source), dtype={site: str})
+from .tables import Source
+from .wide import date_columns, hour_columns, site_key, stack
 
 
 def read_stations(
     source: Any,
     *,
     value: str | None = None,
-    x: str = "x",
-    y: str = "y",
+    x: str | None = None,
+    y: str | None = None,
     crs: Any = None,
-    site: str | None = None,
-    time: str | None = None,
+    site: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
     sites: Any = None,
+    missing: Any = None,
+    day_first: bool | None = None,
+    timezone: str | None = None,
+    west_positive: bool = False,
+    skip_incomplete: bool = False,
+    table: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Stations:
-    """Read a table of observations, or of places to predict at."""
-    frame = _table(source, site)
+    """Read a table of observations, or of places to predict at.
+
+    Row order is kept, and so are rows with a missing value. Other columns stay available as
+    covariates. The result's `notes` say what was understood.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, a GeoDataFrame, or the path of a text table (compressed or not), an xlsx
+        workbook, or a Parquet, GeoPackage, GeoJSON or shapefile.
+    value
+        The column of observations, or `None` for places to predict at. If the table has a column
+        for each hour, date or site instead, this names the values gathered from them.
+    x, y
+        Longitude and latitude, or easting and northing. By default the geometry, or the columns
+        with such names.
+    crs
+        Their coordinate system, or "local" for a plane with no place on Earth. By default the
+        file's own, or EPSG:4326 for columns named like longitude and latitude.
+    site
+        The column of identifiers, or several to be joined with hyphens.
+    time
+        The column of dates or plain numbers; or a date and a clock time; or year, month and so on.
+    sites
+        A second table with a row for each site, joined on `site`.
+    missing
+        The codes and words that mean a missing value. By default likely codes such as -999 are
+        found and left out with a warning; ``[]`` keeps every number.
+    day_first
+        Whether 01/02/2005 is in February. Needed only if no date settles it.
+    timezone
+        The zone of times that state none, which are then converted to UTC like those that do.
+    west_positive
+        Whether longitudes count degrees west.
+    skip_incomplete
+        Leave out rows with no place, site or time, with a warning, instead of refusing them.
+    table
+        The sheet, layer or table to read, by name or by number from 1, if several would do.
+    encoding, decimal
+        The text encoding and the decimal mark, if the file leaves them in doubt.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"lon": [-105.3, -104.9], "lat": [40.0, 39.7], "ozone": [61, 58]})
+    >>> read_stations(frame, value="ozone").crs.name
+    'WGS 84'
+    """
+    for name, flag in {"west_positive": west_positive, "skip_incomplete": skip_incomplete}.items():
+        if flag not in (True, False):
+            raise InputError(f"{name} is {flag!r}, and must be true or false.")
+    if day_first not in (True, False, None):
+        raise InputError(f"day_first is {day_first!r}, and must be true or false.")
+    parse_crs(crs)
+    asked = _Request(
+        *(_one(name, given) for name, given in {"value": value, "x": x, "y": y}.items()),
+        _several("site", site), _several("time", time), crs, *split_codes(missing), decimal,
+    )  # fmt: skip
+    raw, site_table = _open(source, sites, asked, table, encoding)
+    log, clock = raw.log, TimeReader(raw.log, day_first, timezone)
+    layout, spread = _find_layout(raw, site_table, asked)
+    frame, columns, own_crs = _gather(raw, site_table, asked, layout, list(spread))
+    offsets = None
+    if asked.time and layout != "dates":
+        names = [find_column(frame, name, log.label) for name in asked.time]
+        frame[columns.time], offsets = clock.read(frame, names)
+    usable = _complete_rows(frame, columns, layout, skip_incomplete, log)
+    if not usable.all():
+        frame, offsets = frame[usable].copy(), None if offsets is None else offsets[usable]
+    if west_positive:
+        frame[columns.x] = -frame[columns.x]
+    system = settle_crs(frame[columns.x], frame[columns.y], crs, own_crs, log)
+    if own_crs is not None and not same_crs(own_crs, system):
+        log.warn(f"its geometry is in {own_crs.name}, which crs= has overruled.")
+    if system is not None and system.is_geographic:
+        warn_if_west(frame, columns.x, log)
+    warn_of_moves(frame, columns, log)
+    if layout in ("hours", "dates"):
+        frame, offsets = _stack_times(frame, columns, layout, spread, offsets, clock, log)
+    if offsets is not None:
+        frame[columns.time] = clock.to_utc(frame[columns.time].to_numpy(), offsets, frame.index)
+    _screen(frame, columns, asked, log)
+    return Stations(frame, columns, system, log.notes)
+
+
+@dataclass(frozen=True)
+class _Request:
+    value: str | None
+    x: str | None
+    y: str | None
+    site: list[str]
+    time: list[str]
+    crs: Any
+    codes: list[float] | None
+    words: list[str]
+    decimal: str | None
+
+
+def _one(argument: str, name: Any) -> str | None:
+    if name is not None and not isinstance(name, str | int):
+        raise InputError(f"{argument} must be the name of a column; found {name!r:.80}.")
+    return None if name is None else str(name)
+
+
+def _several(argument: str, names: Any) -> list[str]:
+    names = names if isinstance(names, list | tuple) else [names]
+    return [name for given in names if (name := _one(argument, given)) is not None]
+
+
+def _open(
+    source: Any, sites: Any, asked: _Request, table: str | int | None, encoding: str | None
+) -> tuple[RawTable, RawTable | None]:
+    """Read the table, and the site table: the one given, or another in the same file."""
+    readings = [name for name in (asked.value, *asked.time) if name]
+    places = [name for name in (asked.x, asked.y) if name]
+    wanted = [*readings, *places, *asked.site]
+    tables = Source(source, wanted, encoding)
+    raw = tables.choose(table, [readings, places or COORDINATE_WORDS, asked.site])
     if sites is not None:
-        frame = frame.merge(_table(sites, site), on=site, how="left", suffixes=("", "_site"))
-    names = [name and find_column(frame, name, "The table") for name in (value, x, y, site, time)]
-    for name in filter(None, names[:3]):
-        frame[name] = as_numbers(frame[name], "The table")
-    if names[4]:
-        frame[names[4]] = time_array(frame[names[4]])
-    return Stations(frame, Columns(*names), crs)
+        tables = Source(sites, wanted, encoding, "The site table")
+    else:
+        tables.candidates = [c for c in tables.candidates if _coordinates(c.header, asked)]
+        if raw.geometry is not None or _coordinates(raw.frame, asked) or not tables.candidates:
+            return raw, None
+    return raw, tables.choose(None, [places or COORDINATE_WORDS, asked.site], raw.log.notes)
+
+
+def _coordinates(names: Any, asked: _Request) -> tuple[str, str] | None:
+    guess = guess_coordinates(names, asked.crs) or (None, None)
+    x, y = asked.x or guess[0], asked.y or guess[1]
+    return (x, y) if x and y and has_column(names, x) and has_column(names, y) else None
+
+
+def _find_layout(raw: RawTable, sites: RawTable | None, asked: _Request) -> tuple[str, Any]:
+    """Say what each value's column stands for, if there is no one column of values."""
+    names = list(raw.frame)
+    if asked.value is None or has_column(names, asked.value):
+        return "long", {}
+    if sites is not None and not any(has_column(names, name) for name in asked.site):
+        key = site_key(sites.frame, names)
+        if key is not None:
+            others = [find_column(raw.frame, name, raw.log.label) for name in asked.time]
+            known = set(as_text(sites.frame[key]))
+            if strangers := [name for name in names if name not in known and name not in others]:
+                raw.log.warn(f"{listing(strangers)} not in the site table, so not read as sites.")
+            return "sites", [name for name in names if name in known and name not in others]
+    if hours := hour_columns(names):
+        if not asked.time:
+            raise raw.log.error("it has a column for each hour. Name the dates' column with time=.")
+        return "hours", hours
+    dated = len(asked.time) == 1 and not has_column(names, asked.time[0])
+    if dated and (dates := date_columns(names)):
+        return "dates", dates
+    return "long", {}
+
+
+def _gather(
+    raw: RawTable, sites: RawTable | None, asked: _Request, layout: str, spread: list[str]
+) -> tuple[pd.DataFrame, Columns, Any]:
+    """Type the columns and join the site table. Return the frame, its parts and its own CRS."""
+    log = raw.log
+    value, site, own_crs = asked.value, None, None
+    if value is not None and layout == "long":
+        value = find_column(raw.frame, value, log.label)
+    holder = raw
+    if sites is not None and raw.geometry is None and not _coordinates(raw.frame, asked):
+        holder = sites
+    pair = _coordinates(holder.frame, asked)
+    if holder.geometry is not None and not (pair and asked.x and asked.y):
+        pair, own_crs = add_geometry(holder, asked.x, asked.y), holder.geometry.crs
+    elif holder.geometry is not None and asked.crs is None and not is_longitude(asked.x):
+        own_crs = holder.geometry.crs
+    if pair is None:
+        for name in filter(None, (asked.x, asked.y)):
+            find_column(holder.frame, name, holder.log.label)
+        raise holder.log.error(
+            f"which columns are the coordinates? It has {listing(holder.frame, 30)}. Pass x= and "
+            "y=, or a table of the sites' places as sites=."
+        )
+    x, y = (find_column(holder.frame, name, holder.log.label) for name in pair)
+    if x == y:
+        raise log.error(f"x and y are both {x!r}. Name two columns.")
+    keys = [] if layout == "sites" else [find_column(raw.frame, k, log.label) for k in asked.site]
+    stamps = [] if layout == "dates" else [find_column(raw.frame, k, log.label) for k in asked.time]
+    numbers = [*spread, *([value] if value else []), *([x, y] if holder is raw else [])]
+    if asked.words:
+        blank_words(raw, asked.words, keys, log)
+    frame = Typer(raw, asked.decimal).frame(
+        numbers=numbers, text=[*keys, *(name for name in stamps if name not in numbers)]
+    )
+    if layout == "sites":
+        site = unused_name(asked.site[0] if asked.site else "site", frame.columns)
+        frame = stack(frame, spread, str(value), log)
+        frame[site] = pd.Categorical(spread)[np.arange(len(frame)) % len(spread)]
+        log.note(f"{plural(len(spread), 'column')}, one for each site, were gathered as {value!r}.")
+    elif keys:
+        site = keys[0] if len(keys) == 1 else unused_name("site", frame.columns)
+        frame[site] = reduce(lambda a, b: a + "-" + b, (as_text(frame[key]) for key in keys))
+    if sites is not None:
+        if site is None:
+            raise log.error("a site table is joined on the sites' identifiers. Pass site=.")
+        if asked.words:
+            blank_words(sites, asked.words, asked.site, sites.log)
+        places = [x, y] if holder is sites else []
+        frame = join_sites(frame, site, asked.site, sites, places, asked.decimal, log)
+    for name in (x, y):
+        frame[name] = screen(frame[name].to_numpy(), asked.codes, name, log, rarer=False)
+    time = None
+    if asked.time:
+        single = len(stamps) == 1
+        time = stamps[0] if single else unused_name("time" if stamps else asked.time[0], frame)
+    return frame, Columns(value, x, y, site, time), own_crs
+
+
+def _complete_rows(
+    frame: pd.DataFrame, columns: Columns, layout: str, skip: bool, log: Log
+) -> np.ndarray:
+    """Find the rows that have a place, a site and a time, and name the others."""
+    if not len(frame):
+        raise log.error(f"no rows under the header {listing(frame, 6)}; at least 1 is needed.")
+    needed = [columns.x, columns.y, columns.site, None if layout == "dates" else columns.time]
+    gaps = frame[[name for name in dict.fromkeys(needed) if name]].isna()
+    lacking = gaps.any(axis="columns").to_numpy()
+    if lacking.any():
+        names = " or ".join(repr(name) for name in gaps if gaps[name].any())
+        found = f"{names} is missing in {log.rows(frame.index[lacking])}"
+        if columns.site and len(named := frame[columns.site][lacking].dropna().unique()):
+            found += f" ({columns.site} {listing(named, 5)})"
+        if not skip or lacking.all():
+            mend = "Fill it in, or leave such rows out with skip_incomplete=True."
+            raise log.error(f"{found}. {mend if not lacking.all() else 'No row is complete.'}")
+        log.warn(f"{found}, so {plural(int(lacking.sum()), 'row')} left out.")
+    return ~lacking
+
+
+def _stack_times(
+    frame: pd.DataFrame,
+    columns: Columns,
+    layout: str,
+    spread: dict[str, Any],
+    offsets: Any,
+    clock: TimeReader,
+    log: Log,
+) -> tuple[pd.DataFrame, Any]:
+    """Gather a column for each hour or date into one of values and one of times."""
+    names, rows = list(spread), len(frame)
+    if layout == "hours":
+        days = frame[columns.time].to_numpy()
+        if days.dtype.kind != "M" or (days != days.astype("M8[D]")).any():
+            raise log.error(f"beside columns of hours, {columns.time!r} must hold bare dates.")
+        times = (days[:, None] + np.array(list(spread.values()), "m8[h]")).ravel()
+        offsets = np.repeat(offsets, len(names))
+        first = f", the first starting at {spread[names[0]]:02}:00"
+    else:
+        stamps, offsets = clock.read(pd.DataFrame({"header": spread.values()}), ["header"])
+        times, offsets, first = np.tile(stamps, rows), np.tile(offsets, rows), ""
+    long = stack(frame.drop(columns=columns.time, errors="ignore"), names, str(columns.value), log)
+    long[columns.time] = times
+    log.note(
+        f"the {layout} {names[0]!r} to {names[-1]!r} were gathered as {columns.value!r}{first}."
+    )
+    return long, offsets
+
+
+def _screen(frame: pd.DataFrame, columns: Columns, asked: _Request, log: Log) -> None:
+    """Turn missing codes in the values and covariates into NaN, and count the gaps."""
+    for name, column in frame.items():
+        if name == columns.value or (name not in columns and column.dtype.kind in "if"):
+            values = (
+                column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+            )
+            screened = screen(values, asked.codes, str(name), log)
+            if screened is not values:
+                frame[name] = screened
+    if columns.value is not None and (gaps := int(frame[columns.value].isna().sum())):
+        log.note(f"{gaps:,} of {len(frame):,} rows have no {columns.value!r}; fits leave them out.")

@@ -14,7 +14,7 @@ from pyproj import CRS
 from .columns import as_numbers, find_column, unused_name
 from .coordinates import Floats, describe_extent, parse_crs
 from .errors import InputError, listing, plural
-from .times import time_array
+from .times import IN_UTC, time_array
 
 
 class Columns(NamedTuple):
@@ -114,6 +114,11 @@ class Stations:
         return self._notes
 
     @property
+    def in_utc(self) -> bool:
+        """Whether the reader converted the times to UTC. Otherwise they are as written."""
+        return any(note.endswith(IN_UTC) for note in self._notes)
+
+    @property
     def value_name(self) -> str:
         """The name of the observed quantity, for labels."""
         return self._columns.value or "value"
@@ -155,7 +160,8 @@ class Stations:
         if self._columns.site is None:
             across, up = _group(self.x), _group(self.y)
             return _group(across.codes * len(up.first) + up.codes)
-        return _group(self._frame[self._columns.site].astype(str))
+        codes, names = pd.factorize(self._frame[self._columns.site], use_na_sentinel=False)
+        return _group(_group(np.array([str(name) for name in names], dtype=object)).codes[codes])
 
     @cached_property
     def time_index(self) -> Index:

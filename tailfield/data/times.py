@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError, plural
 
+IN_UTC = "times were converted to UTC."
+
 
 def time_array(times: ArrayLike) -> NDArray[Any]:
     """Return clean times in one of the two forms; zoned ones become UTC."""

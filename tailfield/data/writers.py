@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from .columns import unused_name
 from .errors import InputError
 from .files import PathLike, atomic_path
-from .grid_reader import read_grid
+from .grid_reader import grid_variables, read_grid
 from .grids import CRS_COORDINATE, cell_size, grid_crs, grid_times, make_grid
 from .times import format_time
 
@@ -83,9 +83,9 @@ class GridWriter:
 def write_grid(data: xr.DataArray | xr.Dataset, path: PathLike) -> Path:
     """Write a grid, or a dataset of grids on the same cells, as NetCDF (.nc) or GeoTIFF (.tif)."""
     if isinstance(data, xr.DataArray):
-        grids = {str(data.name or "value"): read_grid(data)}
+        grids = {str(data.name or "value"): read_grid(data, missing=())}
     else:
-        grids = {str(k): read_grid(data, str(k)) for k, v in data.data_vars.items() if v.ndim > 1}
+        grids = {name: read_grid(data, name, missing=()) for name in grid_variables(data)}
     if not grids:
         raise InputError(f"Nothing to write to {path}: the dataset has no variable on a grid.")
     like = max(grids.values(), key=lambda grid: grid.ndim)
