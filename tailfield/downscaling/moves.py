@@ -28,7 +28,7 @@ from tailfield.core.records import Record, storable
 from tailfield.core.steps import RandomWalk, acceptance
 from tailfield.core.typing import Array, Generator
 from tailfield.downscaling.lookup import Landscape, metropolis_sweep, misfit
-from tailfield.downscaling.priors import dependence_log_prior, draw_dependence
+from tailfield.downscaling.priors import dependence_log_prior, draw_dependence, draw_hypers
 from tailfield.downscaling.regression import Collapsed, Products, Regression
 from tailfield.downscaling.search import Basin
 from tailfield.downscaling.warp import Axes, Warp
@@ -81,7 +81,7 @@ class WarpMoves(Record):
 
     def start(self, basin: Basin, rng: Generator) -> WarpState:
         """A draw from the approximation around one basin."""
-        hyper = basin.warp_hyper.draw(1, rng)[0]
+        hyper = draw_hypers(basin.warp_hyper, rng)
         gaussian = basin.likelihood.posterior(self.geometry.precision(hyper))
         warp = gaussian.colour(rng.standard_normal(len(basin.warp)))
         root = self.geometry.shift(gaussian.factor.T)

@@ -16,6 +16,7 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
+from tailfield.core.laplace import Mode
 from tailfield.core.precisions import grid_adjacency
 from tailfield.core.records import Record
 from tailfield.core.splines import tensor_basis
@@ -68,6 +69,16 @@ def dependence_log_prior(logit: float) -> float:
 def draw_dependence(rng: Generator) -> float:
     """Draw a logit dependence from its prior, under which minus its logarithm is exponential."""
     return -math.log(math.expm1(rng.standard_exponential() / _DEPENDENCE_SHAPE))
+
+
+def draw_hypers(mode: Mode, rng: Generator) -> Array:
+    """Draw hypers around their mode, with each scale normal rather than lognormal.
+
+    A log scale has a long lower tail and a short upper one, which a lognormal would overstate.
+    """
+    change = np.linalg.cholesky(mode.covariance) @ rng.standard_normal(len(mode.position))
+    change[::2] = np.log(np.abs(1 + change[::2]))
+    return mode.position + change
 
 
 def spline_basis(position: Array, knots: tuple[int, int], shape: tuple[int, ...]) -> Array:

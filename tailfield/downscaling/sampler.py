@@ -18,6 +18,7 @@ from tailfield.core.sampler import Kernel
 from tailfield.core.steps import Independence, RandomWalk
 from tailfield.core.typing import Array, Generator
 from tailfield.downscaling.moves import WarpMoves, WarpState
+from tailfield.downscaling.priors import draw_hypers
 from tailfield.downscaling.regression import Collapsed, Products, Regression
 
 _LEAPS = 2
@@ -86,7 +87,7 @@ class DownscalerKernel(Kernel[State]):
             chances = softmax([basin.log_evidence for basin in basins])
             basin = basins[rng.choice(len(basins), p=chances)]
             linear, warp = basin.linear_hyper, self.moves.start(basin, rng)
-        hyper = linear.draw(1, rng)[0]
+        hyper = draw_hypers(linear, rng)
         products, collapsed = self._collapse(warp, hyper)
         coefficients, variance = self.regression.draw(collapsed, rng)
         mean = self.regression.mean(products.forecast, coefficients)
