@@ -9,11 +9,16 @@ from tailfield.core.model import Model
 from tailfield.data import InputError, read_grid
 
 
-def proxy_models(proxies: Mapping[str, Any], *, covariates: Sequence[str] = ()) -> dict[str, Model]:
+def proxy_models(
+    proxies: Mapping[str, Any],
+    *,
+    covariates: Sequence[str] = (),
+    grids: Mapping[str, Any] | None = None,
+) -> dict[str, Model]:
     """Return models for `compare`: no proxy, and each proxy as a regressor, fused and downscaled.
 
     The comparison's verdict then says which proxy helps and by how much. The downscaler takes no
-    `covariates`; the others all get them.
+    `covariates`; the others all get them. Fusion also uses `grids` of those covariates, by name.
     """
     from tailfield.downscaling import WarpedDownscaler
     from tailfield.fusion import DiscrepancyFusion, ProxyRegression
@@ -25,6 +30,6 @@ def proxy_models(proxies: Mapping[str, Any], *, covariates: Sequence[str] = ()) 
     for name, source in proxies.items():
         grid = read_grid(source).rename(name)
         models[f"{name} as regressor"] = ProxyRegression(proxy=grid, covariates=columns)
-        models[f"{name} fused"] = DiscrepancyFusion(proxy=grid, covariates=columns)
+        models[f"{name} fused"] = DiscrepancyFusion(proxy=grid, covariates=columns, grids=grids)
         models[f"{name} downscaled"] = WarpedDownscaler(proxy=grid)
     return models

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -28,7 +29,9 @@ def verdict(
     lines = [_winner(list(ranked.index), pairs, f"{score} {best[column]:.3g}, {detail}")]
     lines += _proxies(plan, list(ranked.index), pairs, score)
     if not binary:
-        lines.append(_coverage(str(best.name), best["coverage"]))
+        lines.append(
+            _coverage(str(best.name), best["coverage"], len(outcomes[str(best.name)].table))
+        )
     return lines + _caveats(plan, outcomes)
 
 
@@ -43,10 +46,8 @@ def _winner(ranked: list[str], pairs: pd.DataFrame, figures: str) -> str:
         return f"“{best}” is the only model scored ({figures})."
     close = [name for name in others if not pairs.loc[(best, name), "clear"]]
     if not close:
-        margin = _change(pairs.loc[(best, others[0])])
-        return (
-            f"“{best}” is clearly the best ({figures}): against “{others[0]}” it scores {margin}."
-        )
+        margin = _change(pairs.loc[(best, others[0])], f"“{others[0]}”")
+        return f"“{best}” is clearly the best ({figures}): it scores {margin}."
     beaten = [name for name in others if name not in close]
     return (
         f"“{best}” scores best ({figures}), but these data cannot tell it from {_names(close)}."
@@ -54,10 +55,10 @@ def _winner(ranked: list[str], pairs: pd.DataFrame, figures: str) -> str:
     )
 
 
-def _change(pair: Any) -> str:
+def _change(pair: Any, rival: str) -> str:
     gain, low, high = (100 * (1 - pair[key]) for key in ("ratio", "ratio_upper", "ratio_lower"))
     word, low, high = ("better", low, high) if gain >= 0 else ("worse", -high, -low)
-    return f"{abs(gain):.1f}% {word} (95% interval {low:.1f}% to {high:.1f}%)"
+    return f"{abs(gain):.1f}% {word} than {rival} (95% interval {low:.1f}% to {high:.1f}%)"
 
 
 def default_baseline(plan: Plan, scored: Iterable[str]) -> str:
@@ -92,15 +93,17 @@ def _proxies(plan: Plan, ranked: list[str], pairs: pd.DataFrame, score: str) -> 
         helps = pair["clear"] and pair["difference"] < 0
         finding = "helps" if helps else "hurts" if pair["clear"] else "does not clearly help"
         lines.append(
-            f"The proxy “{proxy}” {finding}: at best (“{name}”) its {score} is {_change(pair)} "
-            "than with no proxy."
+            f"The proxy “{proxy}” {finding}: at best (“{name}”) its {score} is "
+            f"{_change(pair, 'with no proxy')}."
         )
         helped |= helps
     return lines if helped else ["No proxy clearly helps.", *lines]
 
 
-def _coverage(name: str, coverage: float) -> str:
-    low, high = HONEST_COVERAGE
+def _coverage(name: str, coverage: float, rows: int) -> str:
+    """Object to a coverage that is far from 95%, and further than chance would take it."""
+    chance = 2 * math.sqrt(0.95 * 0.05 / rows)
+    low, high = min(HONEST_COVERAGE[0], 0.95 - chance), max(HONEST_COVERAGE[1], 0.95 + chance)
     fault = ": they are too narrow" if coverage < low else ": they are wider than they need be"
     ending = "" if low <= coverage <= high else fault
     return f"The 95% intervals of “{name}” cover {coverage:.0%} of held-out values{ending}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from tailfield.study.comparison import Comparison
 
 _MOST_NOTES = 6
+_Scales = dict[str, dict[str, float]]
 
 
 def comparison_sections(
@@ -38,12 +39,13 @@ def comparison_sections(
     plan = result._plan
     scored = result.scores.drop(index=list(result.failures))
     ranked = list(scored.sort_values("crps").index)
+    scales = _colour_scales([layers for own in maps.values() for layers in own])
     lines = verdict(plan, result._outcomes, result.scores, result.differences)
     return [
         Section(title="Verdict", text=lines),
         _scores(result, baseline or default_baseline(plan, scored.index)),
         _calibration(result),
-        *(_model(result, name, maps.get(name, ())) for name in ranked),
+        *(_model(result, name, maps.get(name, ()), scales) for name in ranked),
         _reproduction(result, notes, settings),
     ]
 
@@ -59,7 +61,7 @@ def _scores(result: Comparison, baseline: str) -> Section:
         shown = ["brier" if result._binary else "crps", "rmse"]
         shown += [f"brier_{name}" for name in plan.thresholds]
         shown += [f"quantile_{name}" for name in plan.quantiles]
-        panels += [_relative(relative, score, baseline) for score in shown]
+        panels += [relative_panel(relative, score, baseline) for score in shown]
     text = [f"Scored by {plan.folds}, on {describe_stations(stations)}."]
     text += [
         f"brier_{k} is for values above {v:.4g}." for k, v in plan.thresholds.items() if "q" in k
@@ -69,7 +71,8 @@ def _scores(result: Comparison, baseline: str) -> Section:
     return Section(title="Scores", text=text, warnings=warnings, panels=panels + _by_time(result))
 
 
-def _relative(relative: pd.DataFrame, score: str, baseline: str) -> Panel:
+def relative_panel(relative: pd.DataFrame, score: str, baseline: str) -> Panel:
+    """One score of `Comparison.relative_to`, drawn with its intervals."""
     ratios = relative.xs(score, level="score")
     return Panel(
         title=f"{score} relative to “{baseline}”",
@@ -119,9 +122,20 @@ def _calibration(result: Comparison) -> Section:
     return Section(title="Calibration", panels=panels)
 
 
-def _model(result: Comparison, name: str, maps: Sequence[xr.Dataset]) -> Section:
+def _colour_scales(maps: Sequence[xr.Dataset]) -> _Scales:
+    """One scale for all models, which a few wild cells do not stretch."""
+    scales = {}
+    for layer in ("mean", "sd") if maps else ():
+        values = np.concatenate([each[layer].to_numpy().ravel() for each in maps])
+        if len(values := values[np.isfinite(values)]):
+            low, high = np.quantile(values, [0.002, 0.998])
+            scales[layer] = {"vmin": low, "vmax": high}
+    return scales
+
+
+def _model(result: Comparison, name: str, maps: Sequence[xr.Dataset], scales: _Scales) -> Section:
     final, rows, stations = result._final[name], result._tables[name], result._scored
-    panels = [panel for layers in maps for panel in _grid_maps(layers, stations)]
+    panels = [panel for layers in maps for panel in _grid_maps(layers, stations, scales)]
     panels = (panels or _station_maps(rows, stations)) + _residuals(rows, stations, result._binary)
     notes = list(dict.fromkeys([*final.notes, *result.notes.get(name, ())]))
     if len(notes) > _MOST_NOTES:
@@ -131,7 +145,10 @@ def _model(result: Comparison, name: str, maps: Sequence[xr.Dataset]) -> Section
     else:
         title = "Fitted to all rows" + ("" if final.result.converged else " (NOT CONVERGED)")
         own = attempt(
-            lambda: [Panel(title=title, table=final.result.summary()), *final.result.panels()]
+            lambda: [
+                Panel(title=title, table=final.result.summary().dropna(axis=1, how="all")),
+                *final.result.panels(),
+            ]
         )
         panels += own.result or []
         notes += [f"This fit's own panels could not be made: {own.error}"] if own.error else []
@@ -139,10 +156,11 @@ def _model(result: Comparison, name: str, maps: Sequence[xr.Dataset]) -> Section
     return Section(title=name, text=described, warnings=notes, panels=panels)
 
 
-def _grid_maps(layers: xr.Dataset, stations: Stations) -> list[Panel]:
+def _grid_maps(layers: xr.Dataset, stations: Stations, scales: _Scales) -> list[Panel]:
     def draw(layer: str, ax: Axes) -> Axes:
         cmap, label = ("magma", "sd of ") if layer == "sd" else (None, "")
-        plotting.map_grid(layers[layer], ax=ax, label=label + stations.value_name, cmap=cmap)
+        style: dict[str, Any] = {"cmap": cmap, **scales.get(layer, {})}
+        plotting.map_grid(layers[layer], ax=ax, label=label + stations.value_name, **style)
         return plotting.mark_stations(stations, grid_crs(layers[layer]), ax=ax)
 
     averaged = (
@@ -152,7 +170,11 @@ def _grid_maps(layers: xr.Dataset, stations: Stations) -> list[Panel]:
     if "extrapolated" in layers and (share := float(layers["extrapolated"].mean())) > 0:
         spread += f" In {share:.1%} of cells a covariate lies outside the stations' range."
     return [
-        Panel(title="Mean", draw=partial(draw, "mean"), caption=f"Dots are stations.{averaged}"),
+        Panel(
+            title="Mean",
+            draw=partial(draw, "mean"),
+            caption=f"Dots are stations. All models share the colour scales.{averaged}",
+        ),
         Panel(title="Uncertainty", draw=partial(draw, "sd"), caption=spread),
     ]
 
