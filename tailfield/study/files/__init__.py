@@ -1,0 +1,1 @@
+"""Study files: reading, checking, drafting and running them."""
