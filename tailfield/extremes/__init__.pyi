@@ -1,6 +1,11 @@
 from .binary import GevLink as GevLink
 from .binary import SpatialLogit as SpatialLogit
 from .binary import SpatialProbit as SpatialProbit
+from .binary import cluster_sample as cluster_sample
+from .binary import random_sample as random_sample
+from .binary import simulate_gev as simulate_gev
+from .binary import simulate_hotspots as simulate_hotspots
+from .binary import simulate_logistic as simulate_logistic
 from .maxstable import MaxStable as MaxStable
 from .skewt import GaussianProcess as GaussianProcess
 from .skewt import SkewT as SkewT

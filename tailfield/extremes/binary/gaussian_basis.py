@@ -1,8 +1,8 @@
 """A Gaussian field with exponential correlation, written so that its range is cheap to change.
 
 With ``C`` the knots' correlation matrix, ``L`` its Cholesky factor and ``c(s)`` the correlations of
-``s`` with the knots, the field is ``b(s) . e + r(s) z(s)``. Here ``b = L^-1 c``, ``r^2 = 1 - |b|^2``,
-and ``e`` and ``z`` are standard normal. At a knot ``r`` is zero.
+``s`` with the knots, the field is ``b(s) . e + r(s) z(s)``. Here ``b = L^-1 c``,
+``r^2 = 1 - |b|^2``, and ``e`` and ``z`` are standard normal. At a knot ``r`` is zero.
 
 ``b`` and ``r`` are worked out only on a ladder of ranges, and are linear in the log range between
 its rungs. That is still a proper Gaussian model, with covariances within 1% of the exponential

@@ -39,6 +39,9 @@ class _GaussianLink(OccupancyModel):
     default_pairs: ClassVar[int] = 500_000
     bytes_a_pair: ClassVar[int] = 32 + 12 * RUNGS_KEPT
 
+    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+        return (15 + presences / 3) * (3e-5 + 1e-7 * rows + 6e-10 * rows * knots)
+
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> GaussianLinkFit:

@@ -23,7 +23,8 @@ from tailfield.core.sampler import Laplace, Sampler, run_chains
 from tailfield.core.typing import Array, Generator
 from tailfield.data import InputError, Stations
 from tailfield.extremes.binary.agreement import gev_kappa
-from tailfield.extremes.binary.gev_sampler import GevKernel, log_rate
+from tailfield.extremes.binary.gev_density import MOST_FILTERED, log_rate
+from tailfield.extremes.binary.gev_sampler import GevKernel
 from tailfield.extremes.binary.layout import Priors
 from tailfield.extremes.binary.nearby import (
     log_sums,
@@ -77,12 +78,17 @@ class GevLink(OccupancyModel):
         else:
             check_between("shape", self.shape, -2, 2)
 
+    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+        filtered = 5e-9 * presences**3 * (presences <= MOST_FILTERED)
+        return 2e-3 + 2e-8 * rows * knots + 3e-7 * presences * knots + filtered
+
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> GevLinkFit:
         layout = self.lay_out(stations)
         shape = None if self.shape == "free" else float(self.shape)
         kernel = GevKernel(layout, layout.survey(stations), shape, Priors(distance_median=0.05))
+        kernel.explore(np.random.default_rng(seed))
         posterior = run_chains(kernel, sampler, seed)
         return GevLinkFit(model=self, stations=stations, layout=layout, posterior=posterior)
 
@@ -116,9 +122,9 @@ class GevLinkFit(OccupancyFit):
             rows = slice(start, start + self.block_rows)
             nearby = sort_gaps(squared_gaps(located[rows], self.layout.knots))
             for draw, rates, alpha, decay in self._each_draw(design[rows], np.unique(chosen)):
-                peak = (rates - log_sums(nearby, level, decay)) / alpha
+                peak = (rates - log_sums(*nearby, level, decay)) / alpha
                 log_lambda[chosen == draw, rows] = peak + log_sums(
-                    nearby, effects[draw], decay / alpha
+                    *nearby, effects[draw], decay / alpha
                 )
         return -np.expm1(-np.exp(np.minimum(log_lambda, 10.0)))
 

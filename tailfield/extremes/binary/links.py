@@ -5,12 +5,30 @@ link, Gaussian uncertainty about the predictor integrates out as a short sum of 
 distribution functions, which stays accurate in the tail where rare species are.
 """
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr, logit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
+from tailfield.core.compiled import jit
 from tailfield.core.typing import Array
+
+
+@jit
+def log_probability(predictor: float, logistic: bool) -> tuple[float, float]:
+    """The log of the logistic or the normal distribution function, and its derivative."""
+    if logistic:
+        odds = math.exp(-abs(predictor))
+        return min(predictor, 0.0) - math.log1p(odds), (odds if predictor > 0 else 1) / (1 + odds)
+    if predictor > 8.3:
+        return 0.0, 0.0
+    log_density = -0.5 * (predictor**2 + math.log(2 * math.pi))
+    if predictor < -30:  # Laplace's continued fraction, where erfc would underflow
+        ratio = -(predictor + 1 / (predictor + 2 / (predictor + 3 / predictor)))
+        return log_density - math.log(ratio), ratio
+    chance = 0.5 * math.erfc(-predictor / math.sqrt(2))
+    return math.log(chance), math.exp(log_density) / chance
 
 
 class Link(ABC):
@@ -18,6 +36,7 @@ class Link(ABC):
 
     spread: float
     """The standard deviation of the normal distribution that is closest to it."""
+    logistic: bool
     scales: Array
     weights: Array
 
@@ -28,10 +47,6 @@ class Link(ABC):
     @abstractmethod
     def inverse(self, probability: float) -> float:
         """The quantile function."""
-
-    @abstractmethod
-    def log_probability(self, predictor: Array) -> tuple[Array, Array]:
-        """The log of `probability`, and its derivative."""
 
     def average(self, mean: Array, variance: Array) -> Array:
         """The mean of `probability` over a Gaussian predictor."""
@@ -44,17 +59,14 @@ class Link(ABC):
 class Probit(Link):
     """The standard normal distribution function."""
 
-    spread, scales, weights = 1.0, np.ones(1), np.ones(1)
+    spread, logistic = 1.0, False
+    scales, weights = np.ones(1), np.ones(1)
 
     def probability(self, predictor: Array) -> Array:
         return ndtr(predictor)
 
     def inverse(self, probability: float) -> float:
         return float(ndtri(probability))
-
-    def log_probability(self, predictor: Array) -> tuple[Array, Array]:
-        value = log_ndtr(predictor)
-        return value, np.exp(-0.5 * predictor**2 - value - 0.5 * np.log(2 * np.pi))
 
 
 def _logistic_mixture() -> tuple[Array, Array]:
@@ -67,7 +79,7 @@ def _logistic_mixture() -> tuple[Array, Array]:
 class Logit(Link):
     """The logistic distribution function."""
 
-    spread = 1.7
+    spread, logistic = 1.7, True
     scales, weights = _logistic_mixture()
 
     def probability(self, predictor: Array) -> Array:
@@ -75,7 +87,3 @@ class Logit(Link):
 
     def inverse(self, probability: float) -> float:
         return float(logit(probability))
-
-    def log_probability(self, predictor: Array) -> tuple[Array, Array]:
-        value = log_expit(predictor)
-        return value, -np.expm1(value)

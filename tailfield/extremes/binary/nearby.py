@@ -25,7 +25,7 @@ class Nearby(NamedTuple):
     """Each row of a matrix of gaps in ascending order, and the columns that they came from."""
 
     gaps: Floats
-    columns: NDArray[np.int32]
+    columns: NDArray[np.uint32]
 
 
 def squared_gaps(points: Floats, knots: Floats) -> Floats:
@@ -37,27 +37,41 @@ def squared_gaps(points: Floats, knots: Floats) -> Floats:
 def sort_gaps(gaps: Floats) -> Nearby:
     """Sort each row of ``gaps``."""
     columns = np.argsort(np.ascontiguousarray(gaps), axis=1)
-    return Nearby(np.take_along_axis(gaps, columns, axis=1), columns.astype(np.int32))
+    return Nearby(np.take_along_axis(gaps, columns, axis=1), columns.astype(np.uint32))
+
+
+@jit(fastmath={"reassoc", "contract", "nsz"})
+def _sum_exp(terms: Floats, count: int, top: float) -> float:
+    """``sum exp(term - top)`` over the first `count` terms, none of which is above `top`.
+
+    The exponential is a short series raised to the 64th power, which the compiler can vectorise.
+    Its absolute error is below 1e-11.
+    """
+    total = 0.0
+    for j in range(count):
+        x = max(terms[j] - top, -64.0) * (1 / 64)
+        power = 1 + x * (
+            1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720)))))
+        )
+        for _ in range(6):
+            power *= power
+        total += power
+    return total
 
 
 @jit
-def log_sums(nearby: Nearby, offsets: Floats, decay: float) -> Floats:
-    """``log sum_j exp(offsets[j] - decay * gap[i, j])`` for each row ``i``."""
-    gaps, columns = nearby
-    reach = NEGLIGIBLE + offsets.max()
-    result = np.empty(len(gaps))
+def log_sums(gaps: Floats, columns: NDArray[np.uint32], offsets: Floats, decay: float) -> Floats:
+    """``log sum_j exp(offsets[j] - decay * gap[i, j])`` for each row ``i`` of a `Nearby`."""
+    reach = -np.inf
+    for offset in offsets:
+        reach = max(reach, offset + NEGLIGIBLE)
+    result, terms = np.zeros(len(gaps)), np.zeros(gaps.shape[1])
     for i in range(len(gaps)):
-        top, total = -np.inf, 0.0
-        for j in range(gaps.shape[1]):
-            drop = decay * gaps[i, j]
-            if drop >= reach - top:
-                break
-            term = offsets[columns[i, j]] - drop
-            if term > top:
-                top, total = term, 1.0 + total * math.exp(top - term)
-            elif term > top - NEGLIGIBLE:
-                total += math.exp(term - top)
-        result[i] = top + math.log(total) if total > 0.0 else -np.inf
+        top, count = -np.inf, 0
+        while count < len(terms) and decay * gaps[i, count] < reach - top:
+            terms[count] = offsets[columns[i, count]] - decay * gaps[i, count]
+            top, count = max(top, terms[count]), count + 1
+        result[i] = top + math.log(_sum_exp(terms, count, top)) if top > -np.inf else top
     return result
 
 

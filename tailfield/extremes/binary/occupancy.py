@@ -9,10 +9,12 @@ import pandas as pd
 
 from tailfield.core.checks import check_count
 from tailfield.core.distributions import Bernoulli, Distribution, Samples
-from tailfield.core.model import BayesianFit, Model
+from tailfield.core.model import BayesianFit, Cost, Model, require_stations
 from tailfield.core.panels import Panel
+from tailfield.core.sampler import Laplace, Sampler
+from tailfield.core.score_plots import plot_reliability, plot_roc
 from tailfield.core.typing import Array, Generator
-from tailfield.data import InputError, Stations, require_memory
+from tailfield.data import InputError, Stations
 from tailfield.data.errors import warn
 from tailfield.extremes.binary import plots
 from tailfield.extremes.binary.agreement import observed_kappa, pairs_by_distance
@@ -34,24 +36,38 @@ class OccupancyModel(Model):
     default_pairs: ClassVar[int]
     """By default, rows times knots is kept to about this."""
     bytes_a_pair: ClassVar[int]
+    memory_advice: ClassVar[str] = "Ask for fewer knots."
 
     def check(self) -> None:
         if self.knots is not None:
             check_count("knots", self.knots)
 
+    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+        """About how long one iteration of one chain takes."""
+        raise NotImplementedError
+
+    def _knot_count(self, stations: Stations) -> int:
+        default = max(_FEWEST_DEFAULT_KNOTS, self.default_pairs // len(stations))
+        return min(_site_count(stations), self.knots or default)
+
+    def cost(self, stations: Stations, sampler: Sampler | Laplace | None) -> Cost:
+        rows, knots = len(stations), self._knot_count(stations)
+        asked = sampler if isinstance(sampler, Sampler) else Sampler()
+        sweeps = asked.chains * ((asked.draws or 600) + (asked.warmup or 150))
+        seconds = sweeps * self.sweep_seconds(rows, knots, int((stations.values == 1).sum()))
+        return Cost(seconds, self.bytes_a_pair * rows * knots)
+
     def lay_out(self, stations: Stations) -> Layout:
         """Check the response, and place the knots."""
         _require_both_outcomes(stations)
-        rows, sites = len(stations), len(np.unique(stations.x + 1j * stations.y))
+        sites = _site_count(stations)
         if self.knots is not None and self.knots > sites:
             warn(f"knots is {self.knots:,} but there are {sites:,} sites. Each site is a knot.")
-        knots = min(sites, self.knots or max(_FEWEST_DEFAULT_KNOTS, self.default_pairs // rows))
-        require_memory(
-            self.bytes_a_pair * rows * knots,
-            f"{type(self).__name__} with {rows:,} rows and {knots:,} knots",
-            "Ask for fewer knots.",
-        )
-        return Layout.of(stations, self.covariates, knots)
+        return Layout.of(stations, self.covariates, self._knot_count(stations))
+
+
+def _site_count(stations: Stations) -> int:
+    return len(np.unique(stations.x + 1j * stations.y))
 
 
 def require_binary(stations: Stations) -> None:
@@ -165,6 +181,27 @@ class OccupancyFit(BayesianFit):
     def plot_kappa(self, ax: Axes | None = None) -> Axes:
         """Plot `kappa` against distance."""
         return plots.plot_kappa(self.kappa(), self.layout.plane.unit, ax=ax)
+
+    def plot_roc(self, held_out: Stations, *, ax: Axes | None = None) -> Axes:
+        """Plot how well the map ranks presences above absences, at rows that were not fitted."""
+        return plot_roc(*self._outcomes(held_out), label=type(self.model).__name__, ax=ax)
+
+    def plot_reliability(self, held_out: Stations, *, ax: Axes | None = None) -> Axes:
+        """Plot the share of presences against their probability, at rows that were not fitted."""
+        return plot_reliability(*self._outcomes(held_out), label=type(self.model).__name__, ax=ax)
+
+    def _outcomes(self, held_out: Stations) -> tuple[Array, Array]:
+        require_stations(held_out)
+        require_binary(held_out)
+        chances = self.predict(held_out).mean
+        known = np.isfinite(held_out.values + chances)
+        if not known.any():
+            raise InputError(
+                f"None of the {len(known):,} rows has a value to check the map against."
+            )
+        if not known.all():
+            warn(f"Left out {(~known).sum():,} of {len(known):,} rows with no value or covariate.")
+        return held_out.values[known], chances[known]
 
     def panels(self) -> list[Panel]:
         return [

@@ -33,8 +33,27 @@ Integers = NDArray[np.int64]
 _JUMP_PROPOSALS = 6
 
 
+def draw_log_gamma(shape: Floats, rng: Generator) -> Floats:
+    """Logs of standard gamma draws, which for a small shape would underflow."""
+    return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(len(shape)) / shape
+
+
+def log_chance(log_rate: Floats) -> Floats:
+    """``log(1 - exp(-rate))``, the chance of an arrival before time one."""
+    tempered = np.minimum(np.maximum(log_rate, -NEGLIGIBLE), NEGLIGIBLE)
+    return np.log(-np.expm1(-np.exp(tempered))) + np.minimum(log_rate - tempered, 0.0)
+
+
+def draw_log_wait(log_rate: Floats, rng: Generator) -> Floats:
+    """The log time of the first arrival, given that it comes before time one."""
+    log_rate = np.maximum(log_rate, -NEGLIGIBLE)  # the wait is uniform from there down
+    chance = np.exp(log_chance(log_rate)) * (1 - rng.random(len(log_rate)))
+    return np.log(-np.log1p(-chance)) - log_rate
+
+
 @jit
-def _log_add(a: float, b: float) -> float:
+def log_add(a: float, b: float) -> float:
+    """``log(exp(a) + exp(b))``, skipping the work when one is negligible."""
     high, low = max(a, b), min(a, b)
     return high + math.log1p(math.exp(low - high)) if low > high - NEGLIGIBLE else high
 
@@ -42,7 +61,9 @@ def _log_add(a: float, b: float) -> float:
 @jit
 def _scale_weights(terms: Floats) -> float:
     """Overwrite log weights with running sums of weights, and return the log of their total."""
-    top, total = terms.max(), 0.0
+    top, total = -np.inf, 0.0
+    for term in terms:
+        top = term if term > top else top
     for j in range(len(terms)):
         if terms[j] > top - NEGLIGIBLE:
             total += math.exp(terms[j] - top)
@@ -51,12 +72,22 @@ def _scale_weights(terms: Floats) -> float:
 
 
 @jit
+def locate(running: Floats, point: float) -> int:
+    """The first index at which a running sum is above ``point``."""
+    low, high = 0, len(running) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if running[middle] > point:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@jit
 def _pick(running: Floats, rng: Generator) -> int:
     """An index drawn in proportion to the steps of a running sum."""
-    point, index = rng.random() * running[-1], 0
-    while running[index] <= point:
-        index += 1
-    return index
+    return locate(running, rng.random() * running[-1])
 
 
 @jit
@@ -102,7 +133,7 @@ def add_columns(start: Floats, log_c: Floats, log_factors: Floats) -> Floats:
     result = start.copy()
     for i in range(len(log_c)):
         for knot in range(len(start)):
-            result[knot] = _log_add(result[knot], log_factors[i] + log_c[i, knot])
+            result[knot] = log_add(result[knot], log_factors[i] + log_c[i, knot])
     return result
 
 
@@ -166,7 +197,7 @@ def draw_tilted_stable(log_tilt: Floats, alpha: float, rng: Generator) -> Floats
             log_part = math.log(remainder / (parts * math.sin(angle))) / alpha
             log_part += math.log(math.sin(alpha * angle) / remainder)
             if math.exp(log_part + log_tilt[knot]) < rng.standard_exponential():
-                result[knot] = _log_add(result[knot], log_part)
+                result[knot] = log_add(result[knot], log_part)
                 missing -= 1
     return result
 
@@ -178,7 +209,7 @@ def _crowding(log_jump: float, log_c: Floats, knot: int, log_others: Floats) -> 
     for i, other in enumerate(log_others):
         added = log_jump + log_c[i, knot]
         if added > max(other, 0.0) - NEGLIGIBLE:
-            total += _log_mean_wait(_log_add(other, added)) - _log_mean_wait(other)
+            total += _log_mean_wait(log_add(other, added)) - _log_mean_wait(other)
     return total
 
 
@@ -242,13 +273,13 @@ def move_jumps(
         earlier[i] = _scale_weights(terms)
         for patch in range(len(knots) - 1, 0, -1):
             added = log_jumps[patch] + log_c[i, knots[patch]]
-            later[patch - 1, i] = _log_add(later[patch, i], added)
+            later[patch - 1, i] = log_add(later[patch, i], added)
     for patch, size in enumerate(sizes):
         for i in range(count):
-            others[i] = _log_add(earlier[i], later[patch, i])
+            others[i] = log_add(earlier[i], later[patch, i])
         log_jumps[patch], knots[patch] = _move_jump(
             log_jumps[patch], knots[patch], size, sums[patch], others, log_c, log_absent, alpha, rng
         )
         for i in range(count):
-            earlier[i] = _log_add(earlier[i], log_jumps[patch] + log_c[i, knots[patch]])
+            earlier[i] = log_add(earlier[i], log_jumps[patch] + log_c[i, knots[patch]])
     return earlier
