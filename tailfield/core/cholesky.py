@@ -37,6 +37,8 @@ class SparseCholesky:
     ----------
     matrix
         Only its lower triangle is read. Stored zeros count as part of the pattern.
+    reorder
+        False keeps the given order, which for a band with a dense border beats CHOLMOD's guess.
 
     Attributes
     ----------
@@ -53,8 +55,8 @@ class SparseCholesky:
     array([0.25, 0.5 ])
     """
 
-    def __init__(self, matrix: sparse.sparray) -> None:
-        self.lower = _lower_triangle(matrix)
+    def __init__(self, matrix: sparse.sparray, *, reorder: bool = True) -> None:
+        self.lower, self._reorder = _lower_triangle(matrix), reorder
         self.size: int = self.lower.shape[0]
         self._library = settings.current().cholesky
         self._binding: _Binding | None = None
@@ -127,7 +129,7 @@ class SparseCholesky:
 
     def _factored(self) -> _Binding:
         if self._binding is None:
-            self._binding = _BINDINGS[self._library](self.lower)
+            self._binding = _BINDINGS[self._library](self.lower, self._reorder)
         if not self._is_factored:
             if not np.isfinite(self.lower.data).all():
                 raise NotPositiveDefiniteError("The matrix has entries that are not finite.")
@@ -149,7 +151,7 @@ class SparseCholesky:
 class _Binding(Protocol):
     """What a route to CHOLMOD provides. `triangle` gives ``L`` and the order of its rows."""
 
-    def __init__(self, lower: sparse.csc_array) -> None: ...
+    def __init__(self, lower: sparse.csc_array, reorder: bool) -> None: ...
     def factor(self, lower: sparse.csc_array) -> bool: ...
     def solve(self, right: Floats) -> Floats: ...
     def whiten(self, right: Floats) -> Floats: ...
@@ -163,22 +165,23 @@ class _Cvxopt:
 
     _FULL, _LOWER, _UPPER, _PERMUTE, _UNPERMUTE = 0, 4, 5, 7, 8
 
-    def __init__(self, lower: sparse.csc_array) -> None:
+    def __init__(self, lower: sparse.csc_array, reorder: bool) -> None:
         from cvxopt import cholmod, matrix, spmatrix
 
         self._cholmod, self._dense = cholmod, matrix
         entries = lower.tocoo()
         rows, columns = (matrix(index.astype(np.int64)) for index in entries.coords)
         self._matrix = spmatrix(matrix(entries.data), rows, columns, lower.shape)
+        self._given = {} if reorder else {"p": matrix(np.arange(lower.shape[0], dtype=np.int64))}
         self._factor = self._analyse()
 
     def _analyse(self) -> Any:
         # cvxopt's options are global, and belong to whoever else is using it.
         options = self._cholmod.options
         theirs = dict(options)
-        options.update(supernodal=2)
+        options.update(supernodal=2, nmethods=1 if self._given else 0)
         try:
-            return self._cholmod.symbolic(self._matrix)
+            return self._cholmod.symbolic(self._matrix, **self._given)
         finally:
             options.clear()
             options.update(theirs)
@@ -221,10 +224,11 @@ class _Cvxopt:
 class _ScikitSparse:
     """The system's CHOLMOD, through scikit-sparse 0.4."""
 
-    def __init__(self, lower: sparse.csc_array) -> None:
+    def __init__(self, lower: sparse.csc_array, reorder: bool) -> None:
         self._cholmod = _import_scikit_sparse()
         self._matrix = sparse.csc_matrix(lower, copy=True)
-        self._factor = self._cholmod.analyze(self._matrix, "supernodal", ordering_method="amd")
+        order = "amd" if reorder else "natural"
+        self._factor = self._cholmod.analyze(self._matrix, "supernodal", ordering_method=order)
 
     def factor(self, lower: sparse.csc_array) -> bool:
         self._matrix.data[:] = lower.data

@@ -130,14 +130,23 @@ class ThinPlateSpline(Record):
 
         It is what `basis` leaves out, on the same scale: zero at a knot, and growing away from it.
         """
+        asked, inverse, unit = self._kriging(points)
+        return np.maximum(-np.einsum("ij,ij->i", asked @ inverse, asked), 0.0) / unit
+
+    def remainder_covariance(self, points: ArrayLike) -> Floats:
+        """The covariance matrix whose diagonal is `remainder`."""
+        (asked, inverse, unit), scaled = self._kriging(points), self.standardise(points)
+        return (_features(scaled, scaled)[:, :-3] - asked @ inverse @ asked.T) / unit
+
+    def _kriging(self, points: ArrayLike) -> tuple[Floats, Floats, float]:
+        """The points' features, the inverse of the knots' kriging system, and the variance unit."""
         knots = self.standardise(self.knots)
         bordered, features = np.zeros((len(knots) + 3, len(knots) + 3)), _features(knots, knots)
         bordered[:-3], bordered[-3:, :-3] = features, features[:, -3:].T
         inverse = linalg.pinvh(bordered, rtol=1e-13)
         contrasts = linalg.null_space(features[:, -3:].T, rcond=1e-8)
         unit = np.trace(contrasts.T @ features[:, :-3] @ contrasts) / len(knots)
-        asked = _features(self.standardise(points), knots)
-        return np.maximum(-np.einsum("ij,ij->i", asked @ inverse, asked), 0.0) / unit
+        return _features(self.standardise(points), knots), inverse, unit
 
     def standardise(self, points: ArrayLike) -> Floats:
         """Coordinates about the knots' centre, over their root mean square distance from it."""

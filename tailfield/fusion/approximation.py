@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import optimize
@@ -55,10 +56,7 @@ def log_posterior(likelihood: Likelihood, position: Array) -> float:
 def approximate(likelihood: Likelihood, *, for_sampling: bool) -> Approximation:
     """Find the mode and the shape around it."""
 
-    def density(position: Array) -> float:
-        return log_posterior(likelihood, position)
-
-    mode = _start(likelihood)
+    density, mode = partial(log_posterior, likelihood), _start(likelihood)
     units = _units(density, mode)
     for _ in range(4):
         origin, used, level = mode, units, density(mode)
@@ -87,6 +85,20 @@ def approximate(likelihood: Likelihood, *, for_sampling: bool) -> Approximation:
     stretch = (ahead + behind) / 2
     skew = np.clip((ahead - behind) / (math.sqrt(5) - 1) / stretch, -0.7, 0.7)
     return Approximation(mode, axes * stretch, skew)
+
+
+def climb(likelihood: Likelihood, start: Array | None) -> tuple[Array, float]:
+    """Roughly the mode of a model of stations alone, and the log density there."""
+    start = _start(likelihood) if start is None else start
+    level = log_posterior(likelihood, start)
+    units = _units(partial(log_posterior, likelihood), start)
+    found = optimize.minimize(
+        lambda z: min(level - log_posterior(likelihood, start + units * z), 1e12),
+        np.zeros(len(start)),
+        method="L-BFGS-B",
+        options={"eps": 1e-3, "gtol": 0.15},
+    )
+    return start + units * found.x, level - float(found.fun)
 
 
 def _start(likelihood: Likelihood) -> Array:

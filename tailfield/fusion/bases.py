@@ -1,45 +1,49 @@
-"""The latent field as ``columns(s) @ g``: a plane, then a penalised spline or a thin-plate MRF.
+"""The latent field as ``columns(s) @ g``: a trend, then a penalised spline or a thin-plate MRF.
 
-The first three columns are 1, x and y. The coefficients of the others have precision
-``penalty / field_sd^2``.
+The first columns are 1, x and y, or 1 alone for a stationary field. The coefficients of the others
+have precision ``penalty / field_sd^2``.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from tailfield.core.cholesky import SparseCholesky
+from tailfield.core.covariances import exponential
 from tailfield.core.records import Record
 from tailfield.core.splines import ThinPlateSpline, spread_knots, tensor_basis
 from tailfield.core.typing import Array
 from tailfield.data import Plane, Stations, cell_position, grid_crs
 from tailfield.fusion.surfaces import surface_on
 
-PLANE_TERMS = 3
 _LEAST_KNOTS = 8
 
 
 class Basis(Record):
-    """What the two kinds of latent field share. x and y are taken from `centre`, over `scale`."""
+    """What the kinds of latent field share. x and y are taken from `centre`, over `scale`."""
 
     plane: Plane
     centre: Array
     scale: float
 
+    trend_terms: ClassVar[int] = 3
+
     @property
     def penalty(self) -> sparse.csc_array:
-        """The precision of the coefficients after the plane's, at a standard deviation of one."""
+        """The precision of the coefficients after the trend's, at a standard deviation of one."""
         raise NotImplementedError
 
     @property
     def size(self) -> int:
         """The number of columns."""
-        return PLANE_TERMS + self.penalty.shape[0]
+        return self.trend_terms + self.penalty.shape[0]
 
     @property
     def log_determinant(self) -> float:
@@ -53,6 +57,10 @@ class Basis(Record):
     def remainder(self, points: Stations) -> Array:
         """The variance that the columns cannot show, at a standard deviation of one."""
         return np.zeros(len(points))
+
+    def remainder_covariance(self, points: Stations) -> Array:
+        """The covariance matrix whose diagonal is `remainder`."""
+        return np.zeros((len(points), len(points)))
 
     def _plane(self, xy: Array) -> Array:
         return np.column_stack([np.ones(len(xy)), (xy - self.centre) / self.scale])
@@ -89,6 +97,48 @@ class SplineBasis(Basis):
     def remainder(self, points: Stations) -> Array:
         return self.spline.remainder(self.plane.locate(points))
 
+    def remainder_covariance(self, points: Stations) -> Array:
+        return self.spline.remainder_covariance(self.plane.locate(points))
+
+
+class ExponentialBasis(Basis):
+    """A stationary field with correlation ``exp(-d / range)``, kriged from its values at knots.
+
+    This is the penalised spline of low-rank kriging. It is rougher than a thin plate, and returns
+    to its level away from the knots where a thin plate carries on along a plane.
+    """
+
+    knots: Array
+    range: float
+
+    trend_terms: ClassVar[int] = 1
+
+    @classmethod
+    def like(cls, other: SplineBasis, range: float) -> ExponentialBasis:
+        """The field on the knots of a thin-plate spline."""
+        frame = {"plane": other.plane, "centre": other.centre, "scale": other.scale}
+        return cls(knots=other.spline.knots, range=range, **frame)  # type: ignore[arg-type]
+
+    @cached_property
+    def penalty(self) -> sparse.csc_array:
+        return sparse.eye_array(len(self.knots), format="csc")
+
+    @cached_property
+    def _root(self) -> Array:
+        return np.linalg.cholesky(exponential(cdist(self.knots, self.knots), self.range))
+
+    def columns(self, points: Stations) -> Array:
+        near = exponential(cdist(self.plane.locate(points), self.knots), self.range)
+        white = linalg.solve_triangular(self._root, near.T, lower=True).T
+        return np.column_stack([np.ones(len(points)), white])
+
+    def remainder(self, points: Stations) -> Array:
+        return np.maximum(1 - (self.columns(points)[:, 1:] ** 2).sum(axis=1), 0.0)
+
+    def remainder_covariance(self, points: Stations) -> Array:
+        xy, white = self.plane.locate(points), self.columns(points)[:, 1:]
+        return exponential(cdist(xy, xy), self.range) - white @ white.T
+
 
 class LatticeBasis(Basis):
     """A thin-plate MRF on the cells of `grid`, read between their centres bilinearly.
@@ -107,7 +157,7 @@ class LatticeBasis(Basis):
         xy = plane.locate(cell_centres(grid))
         if independent:
             energy, vectors = np.linalg.eigh(surface_on(grid, "thin_plate").penalty.toarray())
-            modes = vectors[:, PLANE_TERMS:] / np.sqrt(energy[PLANE_TERMS:])
+            modes = vectors[:, cls.trend_terms :] / np.sqrt(energy[cls.trend_terms :])
             modes *= np.sign(np.cos(np.arange(len(modes))) @ modes)
         scale = float(np.sqrt(xy.var(axis=0).sum()))
         return cls(plane=plane, centre=xy.mean(axis=0), scale=scale, grid=grid, modes=modes)

@@ -17,14 +17,15 @@ from tailfield.fusion.clock import Clock
 class Layout(Record):
     """The unknowns of the stations' equation, in order. The proxy's own follow from `size` on.
 
+    ``moments``
+        With a `clock`, the coefficients of `basis` at each time, persistent part included. They
+        come first because they form a band, which the rest borders.
     ``field``
         Coefficients of `basis`: the latent field, or in space and time its persistent part.
     ``slopes``
         Coefficients of the regressors.
     ``sites``
         An effect for each of `site_names`.
-    ``moments``
-        With a `clock`, the coefficients of `basis` at each time, persistent part included.
     """
 
     basis: Basis
@@ -41,24 +42,24 @@ class Layout(Record):
     @cached_property
     def _parts(self) -> list[Array]:
         width = self.basis.size
-        sizes = [width, self.regressors, len(self.site_names), len(self.steps) * width]
+        sizes = [len(self.steps) * width, width, self.regressors, len(self.site_names)]
         return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
 
     @property
     def field(self) -> Array:
-        return self._parts[0]
-
-    @property
-    def slopes(self) -> Array:
         return self._parts[1]
 
     @property
-    def sites(self) -> Array:
+    def slopes(self) -> Array:
         return self._parts[2]
 
     @property
+    def sites(self) -> Array:
+        return self._parts[3]
+
+    @property
     def moments(self) -> Array:
-        return self._parts[3].reshape(len(self.steps), self.basis.size)
+        return self._parts[0].reshape(len(self.steps), self.basis.size)
 
     @property
     def size(self) -> int:
@@ -77,7 +78,7 @@ class Layout(Record):
         """The matrix that takes the unknowns to the means of the rows fitted."""
         rows = len(stations)
         field = sparse.coo_array(self.basis.columns(stations))
-        places = field.col
+        places = self.field[field.col]
         if self.clock is not None:
             moment = np.searchsorted(self.steps, self.clock.read(stations))
             places = self.moments[moment[field.row], field.col]

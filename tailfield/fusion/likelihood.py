@@ -17,10 +17,10 @@ from scipy import sparse
 from tailfield.core.cholesky import SparseCholesky
 from tailfield.core.precisions import ar1_bands
 from tailfield.core.typing import Array, Generator
-from tailfield.fusion.bases import PLANE_TERMS
+from tailfield.fusion.bases import Basis
 from tailfield.fusion.evidence import Evidence, evidence_of
 from tailfield.fusion.layout import Layout
-from tailfield.fusion.parameters import COEFFICIENT_SD, IN_TIME, Parameters
+from tailfield.fusion.parameters import COEFFICIENT_SD, Parameters
 from tailfield.fusion.proxy import ProxyEquation
 
 
@@ -56,12 +56,12 @@ class Likelihood:
         self.size = layout.size if self.evidence is None else self.evidence.size
         self.count = len(values) + (0 if self.evidence is None else self.evidence.count)
         self.parameters = _parameters(layout, equation)
-        self._gaps = np.diff(layout.steps)
+        self._gaps, self._basis = np.diff(layout.steps), layout.basis
         self._terms = [self._readings(design, values, weights), *_priors(layout, equation)]
         entries = [(term.rows, term.columns) for term in self._terms]
         if layout.clock is not None:
             now, field = layout.moments, np.broadcast_to(layout.field, layout.moments.shape)
-            entries += [(now, now), (now[1:], now[:-1]), (now, field), (field[0], field[0])]
+            entries += [(now, now), (now[1:], now[:-1]), (field, now), (field[0], field[0])]
         if self.evidence is not None:
             rows, columns = self.evidence.rows, self.evidence.columns
             entries.append((rows, columns))
@@ -89,7 +89,10 @@ class Likelihood:
         self._places = np.split(places, np.cumsum([np.size(pair[0]) for pair in entries])[:-1])
         columns, rows = np.divmod(keys, size)
         identity = sparse.csc_array(((rows == columns) * 1.0, (rows, columns)), (size, size))
-        self._factor, self._stored = SparseCholesky(identity), len(keys)
+        self._factor, self._stored = (
+            SparseCholesky(identity, reorder=not len(self._gaps)),
+            len(keys),
+        )
 
     def __call__(self, values: dict[str, float]) -> float:
         """The log likelihood at these parameters, on which `mean` and `draw` then condition."""
@@ -114,7 +117,7 @@ class Likelihood:
     def _add_changes(self, total: Array, values: dict[str, float]) -> float:
         """Add the autoregression of each time's coefficients about the persistent ones."""
         own, next_time, persistent, among_persistent = self._places[len(self._terms) :][:4]
-        precisions = change_sds(values, len(among_persistent)) ** -2.0
+        precisions = change_sds(values, self._basis) ** -2.0
         diagonal, beside, log_determinant = ar1_bands(self._gaps, values["autocorrelation"])
         sums = diagonal + np.append(beside, 0.0) + np.append(0.0, beside)
         total[own] += np.outer(diagonal, precisions).ravel()
@@ -132,15 +135,20 @@ class Likelihood:
         return self._factor.colour((self._white + rng.standard_normal((n, self.size))).T).T
 
 
-def change_sds(values: dict[str, float], width: int) -> Array:
-    """The standard deviation in time of each of the latent field's `width` coefficients."""
-    sds = [values[name] for name in IN_TIME[:3]]
-    return np.repeat(sds, [1, PLANE_TERMS - 1, width - PLANE_TERMS])
+def change_sds(values: dict[str, float], basis: Basis) -> Array:
+    """The standard deviation in time of each of the latent field's coefficients."""
+    sds = np.full(basis.size, values["field_change_sd"])
+    sds[0] = values["level_change_sd"]
+    if basis.trend_terms > 1:
+        sds[1 : basis.trend_terms] = values["tilt_change_sd"]
+    return sds
 
 
 def _parameters(layout: Layout, equation: ProxyEquation | None) -> Parameters:
     names = ["noise_sd", "field_sd"] + ["site_sd"] * bool(len(layout.sites))
-    names += IN_TIME if layout.clock is not None else ()
+    if layout.clock is not None:
+        names += ["level_change_sd"] + ["tilt_change_sd"] * (layout.basis.trend_terms > 1)
+        names += ["field_change_sd", "autocorrelation"]
     if equation is None:
         return Parameters(tuple(names))
     names += ["multiplicative_bias", "proxy_noise_sd"]
@@ -152,13 +160,16 @@ def _parameters(layout: Layout, equation: ProxyEquation | None) -> Parameters:
 
 
 def _priors(layout: Layout, equation: ProxyEquation | None) -> list[_Term]:
-    vague = np.r_[layout.field[:PLANE_TERMS], layout.slopes]
+    basis = layout.basis
+    vague = np.r_[layout.field[: basis.trend_terms], layout.slopes]
     if equation is not None:
         vague = np.r_[vague, equation.bias_places]
     precision = np.full(len(vague), COEFFICIENT_SD**-2)
     terms = [
         _Term(vague, vague, precision, None, len(vague), float(np.log(precision).sum())),
-        _term(layout.basis.penalty, PLANE_TERMS, "field_sd", layout.basis.log_determinant),
+        _term(
+            basis.penalty, layout.field[0] + basis.trend_terms, "field_sd", basis.log_determinant
+        ),
     ]
     if sites := len(layout.sites):
         terms.append(_term(sparse.eye_array(sites), layout.sites[0], "site_sd", 0.0))

@@ -37,7 +37,7 @@ from tailfield.data import (
 )
 from tailfield.data.errors import warn
 from tailfield.fusion.alignment import AlignedProxy
-from tailfield.fusion.bases import Basis, LatticeBasis, SplineBasis, cell_centres
+from tailfield.fusion.bases import Basis, LatticeBasis, cell_centres
 from tailfield.fusion.clock import Clock
 from tailfield.fusion.coverage import check_proxy, crop, label, on_grid
 from tailfield.fusion.fit import DiscrepancyFusionFit
@@ -48,6 +48,7 @@ from tailfield.fusion.readings import (
     forecast_cost,
     in_order,
     latent_size,
+    spline_for,
 )
 from tailfield.fusion.surfaces import Discrepancy, surface_on
 
@@ -66,7 +67,8 @@ class DiscrepancyFusion(LatentFieldModel):
         A "thin_plate" or "car" Markov random field, a "polynomial" of the given `degree` (Fuentes
         and Raftery 2005), or "white_noise" about a level.
     field
-        The latent field: a penalised "spline", or a thin-plate "mrf" on the fields' grid.
+        The latent field: a penalised spline as in `ProxyRegression`, or a thin-plate "mrf" on the
+        fields' grid.
     covariates
         Columns that the latent field depends on. Those that `grids` also holds enter the proxy's
         equation; what the proxy shows of the others counts as discrepancy.
@@ -81,7 +83,7 @@ class DiscrepancyFusion(LatentFieldModel):
     cells
         Larger grids are averaged by area down to about this many cells: by default 40,000, or 150
         in space and time. With ``field="mrf"`` the defaults are 10,000 and 80.
-    local_covariates, knots, site_effects, readings, transform
+    local_covariates, knots, range, site_effects, readings, transform
         As in `ProxyRegression`. The proxy is not transformed.
 
     Examples
@@ -98,7 +100,7 @@ class DiscrepancyFusion(LatentFieldModel):
     proxy: Any
     discrepancy: Discrepancy = "thin_plate"
     degree: int = 2
-    field: Literal["spline", "mrf"] = "spline"
+    field: Literal["thin_plate", "exponential", "mrf"] | None = None
     discrepancy_covariates: tuple[str, ...] = ()
     grids: Any = None
     retrievals: Any = None
@@ -161,8 +163,8 @@ class DiscrepancyFusion(LatentFieldModel):
         parts = problem.stations.solve(likelihood, report, sampler, seed, problem.proxy.size)
         return DiscrepancyFusionFit(model=self, stations=stations, **parts)
 
-    def problem(self, stations: Stations) -> FusionProblem:
-        """Both equations, laid out for these stations."""
+    def problem(self, stations: Stations, basis: Basis | None = None) -> FusionProblem:
+        """Both equations, laid out for these stations, and on `basis` if that is already chosen."""
         stations = in_order(stations)
         times = np.empty(0) if stations.time is None else np.unique(stations.time)
         proxy = self.proxy
@@ -170,12 +172,11 @@ class DiscrepancyFusion(LatentFieldModel):
             proxy = proxy.isel(time=match_times(proxy, stations)[:1])
         clock = Clock(seen=times, layers=grid_times(proxy)) if len(times) > 1 else None
         aligned = self._aligned(proxy, stations, clock is not None)
-        basis: Basis
-        if self.field == "mrf":
+        if basis is None and self.field == "mrf":
             basis = LatticeBasis.on(aligned.field_grid, independent=clock is not None)
-        else:
+        elif basis is None:
             others = cell_centres(aligned.field_grid) if clock is None else None
-            basis = SplineBasis.among(stations, self.knot_count(clock is not None), others)
+            basis = spline_for(self, self.field, stations, clock, others=others)
         names, used = self.discrepancy_covariates, aligned.counts > 0
         if not used.any():
             raise InputError(
@@ -208,7 +209,7 @@ class DiscrepancyFusion(LatentFieldModel):
         if proxy.sizes["y"] * proxy.sizes["x"] > cells:
             if self.field_grid is not None:
                 proxy = crop(proxy, cell_centres(self.field_grid))
-            elif self.field == "spline":
+            elif self.field != "mrf":
                 proxy = crop(proxy, stations)
         return AlignedProxy.of(proxy, self.field_grid, self.retrievals, self.grids or {}, cells)
 
@@ -222,7 +223,7 @@ class DiscrepancyFusion(LatentFieldModel):
                 f"  field_grid: {describe_grid(grid)}\n  proxy: {describe_grid(self.proxy)}\n"
                 f"  stations: {describe_stations(stations)}"
             )
-        if self.field == "spline" or inside.all():
+        if self.field != "mrf" or inside.all():
             return stations
         warn(f"Left out {(~inside).sum():,} rows that lie off the latent field's grid.")
         return stations[inside]

@@ -31,7 +31,6 @@ PRIORS = {
     "discrepancy_sd": (math.log(0.5), 2.0),  # kappa^(-1/2)
     "common_discrepancy_sd": (math.log(0.5), 2.0),
 }
-IN_TIME = ("level_change_sd", "tilt_change_sd", "field_change_sd", "autocorrelation")
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,8 @@ class LatentFieldFit(BayesianFit):
         values, columns, own, by_site = self._parts(points, latent)
         mean, count = values.mean(axis=1), values.shape[1]
         draws = mean + rng.standard_normal((n, count)) @ (values.T - mean) / np.sqrt(count - 1)
-        draws += np.sqrt(own) * rng.standard_normal(draws.shape)
+        remainder, variance = self._draw_remainder(points, n, rng)
+        draws += remainder + np.sqrt(np.maximum(own - variance, 0)) * rng.normal(size=draws.shape)
         codes, first = points.site_index
         draws += np.sqrt(by_site) * rng.standard_normal((n, len(first)))[:, codes]
         # What the fitted times leave unknown is an autoregression tied to zero at each of them.
@@ -84,6 +85,30 @@ class LatentFieldFit(BayesianFit):
             unseen, last = follows * carried * unseen + fresh, time
             draws[:, rows] += unseen @ columns[rows].T
         return transforms.backward(self.model.transform, self.response.undo(draws))
+
+    def _draw_remainder(self, points: Stations, n: int, rng: Generator) -> tuple[Array, Array]:
+        """Draws of the field between the knots, which no data inform, and their variance."""
+        _, first, place = np.unique(
+            points.x + 1j * points.y, return_index=True, return_inverse=True
+        )
+        covariance = self.layout.basis.remainder_covariance(points[first])
+        jitter = 1e-8 * (1 + covariance.diagonal().max())
+        root = np.linalg.cholesky(covariance + jitter * np.eye(len(first)))
+
+        def field() -> Array:
+            return rng.standard_normal((n, len(first))) @ root.T
+
+        draws, change, last = self._typical["field_sd"] * field()[:, place], 0.0, -np.inf
+        for time, rows in self._by_time(points):
+            carried = self._typical["autocorrelation"] ** (time - last)
+            change, last = carried * change + np.sqrt(1 - carried**2) * field(), time
+            draws[:, rows] += self._typical["field_change_sd"] * change[:, place[rows]]
+        return draws, self._surface_variance * covariance.diagonal()[place]
+
+    @property
+    def range(self) -> float | None:
+        """The range of an exponential field, in km or local units; None for any other."""
+        return getattr(self.layout.basis, "range", None)
 
     def plot_field(self, *, ax: Axes | None = None) -> Axes:
         """Map the latent field at the stations, averaged over any times."""
@@ -131,8 +156,7 @@ class LatentFieldFit(BayesianFit):
         standard = self.regressors.apply(np.column_stack([shared, proxies, local]))
         squares = (self._of(self.layout.slopes) ** 2).mean(axis=1)
         among = slice(shared.shape[1], shared.shape[1] + proxies.shape[1])
-        surface = self._typical["field_sd"] ** 2 + self._typical.get("field_change_sd", 0.0) ** 2
-        unresolved = surface * self.layout.basis.remainder(points)
+        unresolved = self._surface_variance * self.layout.basis.remainder(points)
         unresolved += doubt @ (squares / self.regressors.scale**2)[among]
         return np.nan_to_num(standard), unresolved, np.isnan(standard) @ squares
 
@@ -155,9 +179,13 @@ class LatentFieldFit(BayesianFit):
         """The root mean square of each parameter."""
         return {name: float(np.sqrt(np.mean(draws**2))) for name, draws in self.parameters.items()}
 
+    @property
+    def _surface_variance(self) -> float:
+        return self._typical["field_sd"] ** 2 + self._typical.get("field_change_sd", 0.0) ** 2
+
     @cached_property
     def _change_sds(self) -> Array:
-        return change_sds(self._typical, self.layout.basis.size)
+        return change_sds(self._typical, self.layout.basis)
 
     @cached_property
     def _unresolved_at_stations(self) -> float:

@@ -3,13 +3,13 @@
     Y_i = L_t(s_i) + Z_y b_y + delta_site + e_i,      Var(e_i) = sigma_y^2 / readings_i
     L_t(s) = Z_L b_L + g(s) + g_t(s)
 
-``g`` is a plane plus a penalised surface. In space and time, ``g_t`` is another whose coefficients
+``g`` is a trend plus a penalised surface. In space and time, ``g_t`` is another whose coefficients
 are autoregressive, and all times share its variances.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -17,14 +17,15 @@ import numpy as np
 from scipy import sparse
 
 from tailfield.core import transforms
-from tailfield.core.checks import check_count
+from tailfield.core.checks import check_between, check_count
 from tailfield.core.design import Standardiser, require_independent
 from tailfield.core.model import Cost, Model
 from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.transforms import Transform
 from tailfield.core.typing import Array
 from tailfield.data import InputError, Stations, describe_stations
-from tailfield.fusion.bases import PLANE_TERMS, Basis
+from tailfield.fusion.approximation import climb
+from tailfield.fusion.bases import Basis, ExponentialBasis, SplineBasis
 from tailfield.fusion.clock import Clock
 from tailfield.fusion.layout import Layout
 from tailfield.fusion.likelihood import Likelihood
@@ -33,6 +34,7 @@ from tailfield.fusion.sampler import FIELD_DRAWS, Report, infer
 
 _KNOTS_IN_SPACE, _KNOTS_IN_TIME = 100, 40
 _WATCHED = 4
+_RUNGS = range(-5, 5)  # an exponential range is the knots' radius times two to one of these powers
 
 
 class LatentFieldModel(Model):
@@ -41,6 +43,7 @@ class LatentFieldModel(Model):
     covariates: tuple[str, ...] = ()
     local_covariates: tuple[str, ...] = ()
     knots: int | None = None
+    range: float | None = None
     site_effects: bool | None = None
     readings: str | None = None
     transform: Transform | None = None
@@ -50,6 +53,10 @@ class LatentFieldModel(Model):
     def check(self) -> None:
         if self.knots is not None:
             check_count("knots", self.knots, 4)
+        if self.range is not None:
+            check_between("range", self.range, 0)
+            if (field := getattr(self, "field", None)) not in (None, "exponential"):
+                raise InputError(f"field is {field!r}, and only an exponential field has a range.")
         if not isinstance(self.readings, str | None):
             raise InputError(f"readings must name a column; found {type(self.readings).__name__}.")
 
@@ -61,6 +68,42 @@ class LatentFieldModel(Model):
     def knot_count(self, in_time: bool) -> int:
         """The most knots that the spline may have."""
         return self.knots or (_KNOTS_IN_TIME if in_time else _KNOTS_IN_SPACE)
+
+
+def spline_for(
+    model: LatentFieldModel,
+    kind: str | None,
+    stations: Stations,
+    clock: Clock | None,
+    proxies: Mapping[str, Array] | None = None,
+    others: Stations | None = None,
+) -> Basis:
+    """The spline of the given kind: by default a thin plate in space, and exponential in time."""
+    plate = SplineBasis.among(stations, model.knot_count(clock is not None), others)
+    stationary = clock is not None or model.range is not None
+    if kind == "thin_plate" or (kind is None and not stationary):
+        return plate
+
+    def likelihood(reach: float) -> Likelihood:
+        basis = ExponentialBasis.like(plate, reach)
+        return StationEquation.of(model, stations, basis, clock, proxies).likelihood()
+
+    return ExponentialBasis.like(plate, model.range or _best_range(likelihood, plate.scale))
+
+
+def _best_range(likelihood: Callable[[float], Likelihood], radius: float) -> float:
+    """Double or halve the range for as long as the stations' posterior mode rises."""
+    best, (position, top) = 0, climb(likelihood(radius), None)
+    for direction in (-1, 1):
+        while (rung := best + direction) in _RUNGS:
+            there, value = climb(likelihood(radius * 2.0**rung), position)
+            value -= rung**2 / 8  # a log-normal prior, within a factor of 15 of the radius
+            if value <= top:
+                break
+            best, position, top = rung, there, value
+        if best:
+            break
+    return radius * 2.0**best
 
 
 def forecast_cost(entries: float, flops: float, sampler: Sampler | Laplace | None) -> Cost:
@@ -178,18 +221,18 @@ class StationEquation:
         own = {"noise_sd": scale * self.typical_count**0.5, "autocorrelation": 1.0} | {
             **(units or {})
         }
-        slopes = scale / self.regressors.scale
-        factors = np.r_[scale, [scale / layout.basis.scale] * 2, slopes, list(bias.values())]
-        places = np.r_[
-            layout.field[:PLANE_TERMS], layout.slopes, layout.size + np.arange(len(bias))
+        slopes, terms = scale / self.regressors.scale, layout.basis.trend_terms
+        factors = np.r_[
+            scale, [scale / layout.basis.scale] * (terms - 1), slopes, list(bias.values())
         ]
+        places = np.r_[layout.field[:terms], layout.slopes, layout.size + np.arange(len(bias))]
         combinations = np.zeros((len(places), layout.size + len(bias)))
         combinations[np.arange(len(places)), places] = factors
         combinations[0, layout.slopes] = -slopes * self.regressors.centre
         return Report(
             units={name: own.get(name, scale) for name in parameters},
             names=(
-                *("intercept", "trend_x", "trend_y"),
+                *("intercept", "trend_x", "trend_y")[:terms],
                 *(f"slope[{name}]" for name in self.names),
                 *(f"discrepancy_slope[{name}]" for name in bias),
             ),

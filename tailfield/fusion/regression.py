@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,6 @@ from tailfield.core.targets import TargetLike
 from tailfield.core.typing import Array
 from tailfield.data import InputError, Stations, describe_grid, describe_stations, match_times
 from tailfield.data.errors import warn
-from tailfield.fusion.bases import SplineBasis
 from tailfield.fusion.clock import Clock
 from tailfield.fusion.coverage import check_proxy, label, on_grid
 from tailfield.fusion.gaps import FilledProxy
@@ -28,6 +27,7 @@ from tailfield.fusion.readings import (
     forecast_cost,
     in_order,
     latent_size,
+    spline_for,
 )
 
 if TYPE_CHECKING:
@@ -47,6 +47,11 @@ class ProxyRegression(LatentFieldModel):
     local_covariates
         Columns that affect a station and not the field around it, such as the distance to a road.
         A target without them is predicted as a typical site.
+    field
+        The penalised spline: "thin_plate", the default in space, or the rougher and stationary
+        "exponential", the default in space and time.
+    range
+        Of an exponential field, in km or local units. By default the stations choose it.
     knots
         The most knots of the spline: by default 100, or 40 in space and time.
     site_effects
@@ -69,6 +74,7 @@ class ProxyRegression(LatentFieldModel):
     """
 
     proxy: Any = None
+    field: Literal["thin_plate", "exponential"] | None = None
 
     @property
     def proxies(self) -> dict[str, xr.DataArray]:
@@ -110,7 +116,7 @@ class ProxyRegression(LatentFieldModel):
                 )
         times = np.empty(0) if stations.time is None else np.unique(stations.time)
         clock = Clock(seen=times) if len(times) > 1 else None
-        basis = SplineBasis.among(stations, self.knot_count(clock is not None))
+        basis = spline_for(self, self.field, stations, clock, values)
         return StationEquation.of(self, stations, basis, clock, values)
 
 

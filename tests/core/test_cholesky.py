@@ -93,3 +93,13 @@ def test_copies_are_independent(matrix, factor):
     copies = pickle.loads(pickle.dumps(factor)), copy.deepcopy(factor), copy.copy(factor)
     factor.refactor(3 * matrix)
     assert [each.log_determinant() for each in copies] == pytest.approx([before] * 3)
+
+
+def test_the_given_order_gives_the_same_answers():
+    matrix = sparse.csc_array(np.eye(6) * 7 + np.eye(6)[0] + np.eye(6)[:, :1])
+    kept, right = SparseCholesky(matrix, reorder=False), np.arange(6.0)
+    root = np.linalg.cholesky(matrix.toarray())
+    np.testing.assert_allclose(kept.whiten(right), np.linalg.solve(root, right), atol=1e-12)
+    np.testing.assert_allclose(
+        kept.marginal_variances(), np.linalg.inv(matrix.toarray()).diagonal()
+    )

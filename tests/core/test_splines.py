@@ -60,3 +60,16 @@ def test_few_or_collinear_knots_give_a_finite_basis(count, columns):
     basis = ThinPlateSpline.on(np.outer(np.arange(count), [1.0, 2.0])).basis(POINTS)
     assert basis.shape == (30, columns)
     assert np.isfinite(basis).all()
+
+
+def test_basis_and_remainder_together_have_the_thin_plate_variogram():
+    rng = np.random.default_rng(3)
+    spline, points = ThinPlateSpline.on(rng.random((9, 2))), rng.random((7, 2))
+    assert spline.remainder(spline.knots).max() < 1e-9
+    left = spline.remainder_covariance(points)
+    np.testing.assert_allclose(left.diagonal(), spline.remainder(points), atol=1e-10)
+    contrasts = np.linalg.svd(np.column_stack([np.ones(7), points]))[0][:, 3:]
+    whole = contrasts.T @ (spline.basis(points) @ spline.basis(points).T + left) @ contrasts
+    squared = ((points[:, None] - points) ** 2).sum(axis=2)
+    radial = contrasts.T @ (squared * np.log(squared + np.eye(7))) @ contrasts
+    np.testing.assert_allclose(whole / whole[0, 0], radial / radial[0, 0], atol=1e-8)
