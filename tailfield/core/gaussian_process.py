@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -312,17 +312,19 @@ def estimate_covariance(
         first = np.log([start.nugget / start.sill, *own])
     scale = np.sqrt(likelihood.freedom)  # makes the first step about one unit long
 
+    evaluate = cache(lambda *parameters: likelihood.evaluate(np.array(parameters)))
+
     def objective(parameters: Array) -> tuple[float, Array]:
-        deviance, gradient, _ = likelihood.evaluate(parameters)
+        deviance, gradient, _ = evaluate(*parameters)
         offset = (parameters - centre) / _PENALTY_SD
         penalised = deviance - independent + offset @ offset
         return penalised / scale, (gradient + 2 * offset / _PENALTY_SD) / scale
 
     independent = likelihood.independent()
     bounds = [(np.log(_LEAST_NUGGET), 8.0), *((middle - 9, middle + 7) for middle in centre[1:])]
-    options = {"ftol": 1e-9, "gtol": 1e-3 / scale, "maxiter": 100}
+    options = {"ftol": 1e-8, "gtol": 0.05 / scale, "maxiter": 100}
     best = optimize.minimize(
         objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).x
-    deviance, _, sill = likelihood.evaluate(best)
+    deviance, _, sill = evaluate(*best)
     return CovarianceEstimate(likelihood.covariance(best, sill), float(independent - deviance))

@@ -1,7 +1,10 @@
 from .accuracy import jackknife as jackknife
+from .chain import Chain as Chain
 from .empirical import EmpiricalVariogram as EmpiricalVariogram
 from .empirical import empirical_variogram as empirical_variogram
 from .kriging import Kriging as Kriging
 from .loess import Loess as Loess
 from .loess_kriging import LoessKriging as LoessKriging
+from .network import propose_sites as propose_sites
+from .network import redundant_sites as redundant_sites
 from .variograms import Variogram as Variogram

@@ -10,7 +10,9 @@ import pandas as pd
 from tailfield.core.checks import check_between, suggest
 from tailfield.core.model import Fit
 from tailfield.core.panels import Panel
-from tailfield.data import InputError
+from tailfield.data import InputError, Stations
+
+TITLE = "Jackknife"
 
 
 def jackknife(fit: Fit, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -52,16 +54,21 @@ def jackknife(fit: Fit, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
 def jackknife_panel(fit: Fit) -> Panel:
     """The jackknife table, for a report."""
     return Panel(
-        title="Jackknife",
+        title=TITLE,
         caption="Each station predicted from the others, with span and variogram held fixed.",
         table=jackknife(fit).T.rename_axis(index="statistic", columns=None),
     )
 
 
+def regions_of(fit: Fit, points: Stations) -> Any:
+    """Each point's region, if the fit has a method ``region_of`` that gives one, or None."""
+    labels = fit.region_of(points) if hasattr(fit, "region_of") else None
+    return None if labels is None else np.asarray(labels)
+
+
 def _labels(fit: Fit, by: Any) -> Any:
     if by is None:
-        region_of = getattr(fit, "region_of", None)
-        return None if region_of is None else np.asarray(region_of(fit.stations))
+        return regions_of(fit, fit.stations)
     frame = fit.stations.frame
     if isinstance(by, str):
         if by not in frame:

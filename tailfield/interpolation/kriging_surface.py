@@ -1,7 +1,8 @@
 """Universal kriging of one sample, from all its places or from local neighbourhoods.
 
 With neighbourhoods the drift is still estimated once, from the whole network, so that it does not
-jump from one neighbourhood to the next.
+jump from one neighbourhood to the next. If covariates are in the distance, a peak learns from other
+peaks farther off, so each neighbourhood gains a quarter more places with unusual covariates.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from tailfield.interpolation.tiles import Patch, patches, split
 from tailfield.interpolation.trends import Drift
 
 _TILE = 256  # targets that are solved together
+_WIDER = 4  # times as many neighbours are searched for unusual covariates
 _TREND_BLOCK = 500
 _JOINT_PLACES = 2_000
 
@@ -79,7 +81,7 @@ class KrigingSurface:
             moments[:, rows] = self.whole.predict(cross, sill, design[rows], support)
 
         if self.neighbours is not None:
-            thread_map(from_neighbours, patches(self._tree, inputs[:, :2], self.neighbours))
+            thread_map(from_neighbours, self._patches(inputs, self.neighbours))
         else:
             if self.covariance.family == "spherical":
                 self.whole.precision  # noqa: B018, worked out once before the threads share it
@@ -122,13 +124,29 @@ class KrigingSurface:
         if self.neighbours is None:
             fill(Patch(np.arange(len(self.design)), np.arange(len(self.design))))
         else:
-            found = patches(self._tree, self.sample.inputs[:, :2], self.neighbours)
+            found = self._patches(self.sample.inputs, self.neighbours)
             thread_map(fill, [Patch(rows, np.union1d(near, rows)) for rows, near in found])
         return moments[0], moments[1]
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.sample.inputs[:, :2])
+
+    def _patches(self, inputs: Array, neighbours: int) -> list[Patch]:
+        found = patches(self._tree, inputs[:, :2], neighbours)
+        covariates = self.covariance.scaled(self.sample.inputs)[:, 2:]
+        if not covariates.size:
+            return found
+
+        def widened(patch: Patch) -> Patch:
+            centre = self.sample.inputs[patch.members, :2].mean(axis=0)
+            wider = self._tree.query(centre, min(_WIDER * neighbours, len(covariates)))[1]
+            wider = np.setdiff1d(wider, patch.members, assume_unique=True)
+            unusual = np.abs(covariates[wider] - covariates[patch.members].mean(axis=0)).sum(axis=1)
+            added = wider[np.argsort(-unusual, kind="stable")[: neighbours // 4]]
+            return Patch(patch.rows, np.union1d(patch.members, added))
+
+        return list(map(widened, found))
 
     def _places(self, members: Array | None) -> Array:
         return self.sample.inputs if members is None else self.sample.inputs[members]

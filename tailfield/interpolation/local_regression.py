@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tailfield.core.compiled import jit
 from tailfield.core.execution import thread_map
 from tailfield.core.gaussian_process import Sample
 from tailfield.core.typing import Array
+from tailfield.interpolation.local_polynomials import fit_polynomials
 from tailfield.interpolation.tiles import split
 
 _BATCH = 128  # targets that share one search for the rows within their reach
-_DEPENDENT = 1e-11  # a term is dropped when earlier terms leave less than this share of it
+_CHUNK = 16_384  # targets whose whole fits are held at once
 
 
 class LocalFits(NamedTuple):
@@ -119,6 +119,14 @@ class LocalRegression:
         thread_map(fill, split(centres, _BATCH))
         return fits
 
+    def evaluate(self, inputs: Array) -> Array:
+        """The fitted value and the noise gain at each target, as two rows."""
+        found = np.empty((2, len(inputs)))
+        for start in range(0, len(inputs), _CHUNK):
+            fits = self.fit_at(inputs[start : start + _CHUNK])
+            found[:, start : start + _CHUNK] = fits.value, fits.noise_gain
+        return found
+
     def operator(self, fits: LocalFits) -> Array:
         """The (targets, sample) weights that turn the sample's values into the fitted values."""
         every = np.arange(len(self.predictors))
@@ -179,7 +187,7 @@ class LocalRegression:
         columns = np.vstack([predictors.T, self.sample.values[rows], counts])
         arrays = np.ascontiguousarray(columns), np.ascontiguousarray(centres), squared, bandwidth
         work = np.ones((terms + 4, max(len(rows), terms) + 8))
-        _fit_polynomials(*arrays, self._products, work, rows, coefficients, inverse, gain)
+        fit_polynomials(*arrays, self._products, work, rows, coefficients, inverse, gain)
         return bandwidth, coefficients, inverse, gain
 
     def _within_reach(self, centres: Array) -> Array:
@@ -208,94 +216,3 @@ def _in_pieces(function: Callable[[LocalFits], Array], fits: LocalFits, width: i
     step = 1 + 8_000 // width
     starts = range(0, len(fits.centres), step)
     return np.vstack([function(fits.take(slice(start, start + step))) for start in starts])
-
-
-@jit(fastmath=True)
-def _fit_polynomials(
-    columns: Array,
-    centres: Array,
-    squared: Array,
-    bandwidth: Array,
-    products: Array,
-    work: Array,
-    inside: Array,
-    coefficients: Array,
-    inverse: Array,
-    gain: Array,
-) -> None:
-    """Fill the last three arrays. ``columns`` holds the predictors, the values and the counts.
-
-    Each term lies along one row of ``work``, so every inner loop runs on vector registers.
-    """
-    dimension, terms = centres.shape[1], coefficients.shape[1]
-    values, weights, scratch, counts = work[terms], work[terms + 1], work[terms + 2], work[-1]
-    for j in range(len(centres)):
-        size, limit, shrink = 0, bandwidth[j] ** 2, 1 / bandwidth[j]
-        for i in range(squared.shape[1]):
-            inside[size] = i
-            size += squared[j, i] < limit
-        for i in range(size):
-            weights[i] = squared[j, inside[i]]
-            values[i] = columns[dimension, inside[i]]
-            counts[i] = columns[dimension + 1, inside[i]]
-        for i in range(size):
-            distance = math.sqrt(weights[i]) * shrink
-            taper = 1 - distance * distance * distance
-            weights[i] = taper * taper * taper * counts[i]
-        for d in range(dimension):
-            centre = centres[j, d]
-            for i in range(size):
-                work[d + 1, i] = (columns[d, inside[i]] - centre) * shrink
-        for t in range(len(products)):
-            term, first, second = work[dimension + 1 + t], products[t, 0], products[t, 1]
-            for i in range(size):
-                term[i] = work[first, i] * work[second, i]
-
-        matrix = inverse[j]
-        for a in range(terms):
-            for i in range(size):
-                scratch[i] = weights[i] * work[a, i]
-            for b in range(a, terms + 1):  # the row after the terms holds the values
-                total = 0.0
-                for i in range(size):
-                    total += scratch[i] * work[b, i]
-                if b < terms:
-                    matrix[a, b] = matrix[b, a] = total
-                else:
-                    coefficients[j, a] = total
-        _sweep(matrix, coefficients[j], scratch)
-
-        for i in range(size):
-            scratch[i] = 0.0
-        for a in range(terms):
-            factor = matrix[0, a]
-            for i in range(size):
-                scratch[i] += factor * work[a, i]
-        total = 0.0
-        for i in range(size):
-            total += (weights[i] * scratch[i]) ** 2 / counts[i]
-        gain[j] = total
-
-
-@jit
-def _sweep(matrix: Array, right: Array, diagonal: Array) -> None:
-    """Invert and solve in place by Gauss-Jordan, giving dependent terms zero coefficients."""
-    size = len(right)
-    for k in range(size):
-        diagonal[k] = matrix[k, k]
-    for k in range(size):
-        pivot = matrix[k, k]
-        # A term of rounding noise alone, as from a predictor that is constant here, goes too.
-        usable = pivot > _DEPENDENT * diagonal[k] and pivot > 1e-24 * diagonal[0]
-        reciprocal = 1 / pivot if usable else 0.0
-        matrix[k, k] = 1.0
-        right[k] *= reciprocal
-        for b in range(size):
-            matrix[k, b] *= reciprocal
-        for a in range(size):
-            if a != k:
-                factor = matrix[a, k]
-                matrix[a, k] = 0.0
-                right[a] -= factor * right[k]
-                for b in range(size):
-                    matrix[a, b] -= factor * matrix[k, b]

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.typing import Array
 from tailfield.data import InputError, Stations, require_memory
 from tailfield.interpolation.base import InterpolationFit, Interpolator
+from tailfield.interpolation.lattice import interpolate
 from tailfield.interpolation.local_regression import LocalRegression, rows_in_span, term_count
 from tailfield.interpolation.tiles import estimation_blocks
 from tailfield.interpolation.trends import with_values
@@ -30,7 +31,6 @@ T = TypeVar("T")
 _MOST_PLACES = 1_000  # in the neighbourhood of a span that is chosen from the data
 _WIDE_SPANS = (2.5, 1.5)
 _SPAN_STEP = 0.75
-_CHUNK = 16_384
 
 
 class LoessSettings(Interpolator):
@@ -38,11 +38,17 @@ class LoessSettings(Interpolator):
 
     span: float | None = None
     degree: int = 2
+    surface_tolerance: float | None = None
+
+    rising: ClassVar[float] = 1.02
+    """The search for a span ends at two errors in a row above this multiple of the least."""
 
     def check(self) -> None:
         super().check()
         if self.span is not None:
             check_between("span", self.span, 0)
+        if self.surface_tolerance is not None:
+            check_between("surface_tolerance", self.surface_tolerance, 0, 1)
         check_count("degree", self.degree)
         if self.degree > 2:
             raise InputError(f"degree is {self.degree}; it must be 1 (planes) or 2 (quadratics).")
@@ -89,7 +95,7 @@ class LoessSettings(Interpolator):
         for span in spans[::2]:
             tried[span] = judge(span)
             errors = [error for error, _ in tried.values()]
-            if len(errors) > 2 and min(errors[-2:]) > 1.02 * min(errors):
+            if len(errors) > 2 and min(errors[-2:]) > self.rising * min(errors):
                 break
         middle = spans.index(min(tried, key=lambda span: tried[span][0]))
         for span in spans[max(middle - 1, 0) : middle + 2]:
@@ -100,7 +106,7 @@ class LoessSettings(Interpolator):
     def smooth(self, sample: Sample) -> LoessSurface:
         """The loess surface of a sample. The span must be settled."""
         assert self.span is not None
-        return LoessSurface(LocalRegression(sample, self.span, self.degree))
+        return LoessSurface(LocalRegression(sample, self.span, self.degree), self.surface_tolerance)
 
     def cost(self, stations: Stations, sampler: Sampler | Laplace | None) -> Cost:
         places = len(stations) / len(stations.time_index.first)
@@ -122,6 +128,9 @@ class Loess(LoessSettings):
         default it is chosen by leave-one-out error.
     degree
         1 for local planes, 2 for local quadratics.
+    surface_tolerance
+        For large maps: interpolate the surface from a lattice of fits wherever that is within this
+        share of the residual standard deviation, such as 0.05. By default every target is fitted.
     transform
         "sqrt", "log" or "log1p", as in `Kriging`.
 
@@ -131,7 +140,7 @@ class Loess(LoessSettings):
     >>> stations, terrain = tf.examples.colorado()
     >>> fit = Loess(covariates=["elevation_m"], span=0.75).fit(stations)
     >>> fit.predict(stations[:2]).mean.round()
-    array([33., 31.])
+    array([34., 31.])
     """
 
     def settle(self, samples: Sequence[Sample]) -> Self:
@@ -165,6 +174,7 @@ class LoessSurface:
     """A loess smoother with its uncertainty."""
 
     smoother: LocalRegression
+    tolerance: float | None = None
 
     @property
     def noise(self) -> float:
@@ -178,11 +188,11 @@ class LoessSurface:
 
     def predict(self, inputs: Array) -> tuple[Array, Array]:
         """The surface's mean and variance at each of the inputs."""
-        moments = np.empty((2, len(inputs)))
-        for start in range(0, len(inputs), _CHUNK):
-            fits = self.smoother.fit_at(inputs[start : start + _CHUNK])
-            moments[:, start : start + _CHUNK] = fits.value, fits.noise_gain
-        return moments[0], self.noise * moments[1]
+        if self.tolerance is None:
+            mean, gain = self.smoother.evaluate(inputs)
+        else:
+            mean, gain = interpolate(self.smoother, inputs, self.tolerance)
+        return mean, self.noise * gain
 
     def joint(self, inputs: Array) -> Array:
         """The covariance of the surface's errors at the inputs."""

@@ -1,7 +1,7 @@
 """Loess for the trend, and ordinary kriging of its residuals where they are spatially dependent.
 
 This is the interpolator of Lee and Hogsett (2001). Their variance is the loess surface's plus the
-kriging variance. It ignores that residuals vary less than the errors they stand for, so here it is
+kriging variance. It ignores the covariance of the two errors, and so by default it is
 multiplied by `inflation`: the mean squared leave-one-out error, in units of that variance.
 """
 
@@ -11,7 +11,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import stats
@@ -41,7 +41,7 @@ class LoessKriging(LoessSettings, KrigingSettings):
 
     Parameters
     ----------
-    covariates, span, degree, transform
+    covariates, span, degree, surface_tolerance, transform
         As in `Loess`.
     variogram, family, smoothness, estimator, covariate_distance, neighbours
         As in `Kriging`, for the residuals. A variogram that is given is used without the test.
@@ -59,6 +59,8 @@ class LoessKriging(LoessSettings, KrigingSettings):
     """
 
     inflation: float | None = None
+
+    rising: ClassVar[float] = 1.0  # kriging finds the fine structure that narrower spans would
 
     def check(self) -> None:
         super().check()
@@ -169,12 +171,13 @@ class _Judge:
             fits = every[index].fit_at(part.inputs)
             pieces.append((every[index], fits, rows, with_values(part, part.values - fits.value)))
         variogram = self._variogram([residuals for *_, residuals in pieces])
-        total, ratios = 0.0, []
+        total = standardised = 0.0
         for smoother, fits, rows, residuals in pieces:
             errors, variances = self._errors(variogram, smoother, fits, rows, residuals)
             total += total_error(errors, smoother.sample.take(rows))
-            ratios.append(np.maximum(errors**2, smoother.sample.least_variance) / variances)
-        return total, (variogram, float(np.concatenate(ratios).mean()))
+            squares = residuals.counts * errors**2 + residuals.scatter
+            standardised += np.sum(np.maximum(squares, smoother.sample.least_variance) / variances)
+        return total, (variogram, float(standardised / sum(each.rows for *_, each in pieces)))
 
     def _variogram(self, residuals: list[Sample]) -> Variogram:
         model = self.model
@@ -208,16 +211,16 @@ class _Judge:
         rows: Array,
         residuals: Sample,
     ) -> tuple[Array, Array]:
-        """The error at each place of a block, and its variance by the paper's formula."""
+        """The error at each place of a block, and the paper's variance for one row there."""
         predicted, gain = smoother.leave_one_out(fits, rows)
         noise = smoother.variance_about(fits, rows)
-        variance = noise * (gain + 1 / residuals.counts)
+        variance = noise * (gain + 1)
         if variogram.sill:
             covariance = variogram.covariance(self.model.covariates)
             kriging = KrigingSurface(residuals, covariance, _constant(residuals))
             kriged, spread = kriging.leave_one_out(partial(_residual_change, smoother, fits, rows))
             predicted = fits.value + kriged
-            variance = noise * gain + spread + kriging.noise / residuals.counts
+            variance = noise * gain + spread + kriging.noise
         return smoother.sample.values[rows] - predicted, variance
 
 

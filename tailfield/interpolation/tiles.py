@@ -60,7 +60,7 @@ def estimation_blocks(samples: Sequence[Sample]) -> list[Block]:
 
 def thinned(sample: Sample, size: int) -> Array:
     """At most `size` rows, spread over the whole network as densely as its places are."""
-    groups = split(sample.inputs[:, :2], -(-2 * len(sample.values) // size))
+    groups = split(sample.inputs[:, :2], -(-len(sample.values) // 2 ** int(np.log2(size))))
     return np.sort([np.sort(rows)[len(rows) // 2] for rows in groups])
 
 
