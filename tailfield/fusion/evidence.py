@@ -178,7 +178,7 @@ class JointEvidence(Evidence):
         super().__init__(equation)
         (pattern,) = equation.patterns
         cells, first, surface = pattern.cells, equation.size, equation.surface
-        self.size, self.freedom = first + surface.size, len(cells) - surface.rank
+        self.size, self.freedom = first + surface.size, len(cells) + surface.rank
         parts = (
             equation.latent_columns[cells],
             equation.signal[0, cells],

@@ -41,12 +41,8 @@ def extras(days):
     }
 
 
-@pytest.mark.parametrize(
-    ("discrepancy", "field", "days", "full"),
-    list(itertools.product(DISCREPANCIES, FIELDS, [False, True], [False, True])),
-)
-def test_every_variant_equals_the_dense_likelihood(discrepancy, field, days, full):
-    model = DiscrepancyFusion(
+def variant(discrepancy, field, days, full):
+    return DiscrepancyFusion(
         proxy=grid(1, days=days, gaps=0.3 * full),
         discrepancy=discrepancy,
         field=field,
@@ -54,7 +50,14 @@ def test_every_variant_equals_the_dense_likelihood(discrepancy, field, days, ful
         range=4.0 if field == "exponential" else None,
         **(extras(days) if full else {}),
     )
-    assert_equals_dense(model, stations(days=days))
+
+
+@pytest.mark.parametrize(
+    ("discrepancy", "field", "days", "full"),
+    list(itertools.product(DISCREPANCIES, FIELDS, [False, True], [False, True])),
+)
+def test_every_variant_equals_the_dense_likelihood(discrepancy, field, days, full):
+    assert_equals_dense(variant(discrepancy, field, days, full), stations(days=days))
 
 
 @pytest.mark.filterwarnings("ignore:.*times that it lacks")

@@ -79,7 +79,7 @@ def test_units_row_order_orientation_and_crs_do_not_matter(kind):
 
 
 def test_regression_finds_slopes_and_local_covariates_stay_out_of_the_field():
-    table, proxy = stations(sites=80), grid(1, shape=(10, 14))
+    table, proxy = stations(sites=80), grid(1, shape=(10, 14)) - grid(2, shape=(10, 14))
     road = table.covariates("road")[:, 0]
     table = table.with_values(table.values + 3 * sample_grid(proxy, table) - 2 * road)
     fit = quick(ProxyRegression(proxy=proxy, local_covariates="road", knots=30), table)
