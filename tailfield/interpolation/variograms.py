@@ -19,14 +19,9 @@ import numpy as np
 
 from tailfield.core.checks import check_between, suggest
 from tailfield.core.covariances import Family, correlation
-from tailfield.core.gaussian_process import (
-    Covariance,
-    CovarianceEstimate,
-    RestrictedLikelihood,
-    Sample,
-    estimate_covariance,
-)
+from tailfield.core.gaussian_process import Covariance, Sample
 from tailfield.core.records import Record
+from tailfield.core.reml import CovarianceEstimate, RestrictedLikelihood, estimate_covariance
 from tailfield.core.typing import Array
 from tailfield.data import InputError
 

@@ -3,13 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
-from tailfield.core.gaussian_process import (
-    Covariance,
-    Regression,
-    RestrictedLikelihood,
-    Sample,
-    estimate_covariance,
-)
+from tailfield.core.gaussian_process import Covariance, Regression, Sample
+from tailfield.core.reml import RestrictedLikelihood, estimate_covariance
 
 TRUTH = Covariance("exponential", 2.0, (0.2, 0.2, 0.6), 0.3)
 
@@ -42,6 +37,15 @@ def test_regression_solves_the_bordered_kriging_system():
     assert_allclose(fit.predict(cross, 2.0, design(asked), np.arange(33)), expected)
     assert_allclose(fit.joint(cross, own, design(asked)), joint, atol=1e-12)
     assert_allclose(fit.weights(cross, design(asked)), solution[:33].T, atol=1e-12)
+
+
+@pytest.mark.parametrize("reach", [1e-9, 0.1])
+def test_a_banded_covariance_is_inverted_exactly(reach):
+    sample = Sample.gather(np.random.default_rng(0).uniform(size=(701, 2)), np.zeros(701))[0]
+    matrix = Covariance("spherical", 2.0, (reach, reach), 0.3).of(sample)
+    fit = Regression(matrix, np.ones((701, 1)), sample.values)
+    assert_allclose(fit.precision @ matrix, np.eye(701), atol=1e-12)
+    assert fit.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 def test_leave_one_out_equals_refitting():
