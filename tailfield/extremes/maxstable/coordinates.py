@@ -5,8 +5,8 @@ precision of about h. The sampler moves ``z = c / d`` with ``d^2 = 1 / (1/V + h)
 where the data decide and non-centred where the prior does, so no funnel opens as an sd shrinks.
 
 The data fix a field's roughness between neighbouring sites far better than its sd or the range, so
-the sampler moves ``roughness = sd sqrt(1 - exp(-spacing / range))``. It is not logged: the posterior
-of a field that is hardly there is then a bell cut at zero, where its logarithm has a long tail.
+the sampler moves ``roughness = sd sqrt(1 - exp(-spacing / range))``. It is not logged: for a field
+that is hardly there its posterior is a bell cut at zero, whose logarithm would have a long tail.
 
 A position is one vector: z (vector by vector), scores, common terms, each roughness, log range.
 """
@@ -111,13 +111,17 @@ class Coordinates:
     def _sd_squares(self, position: Array) -> Array:
         return np.exp(2 * self._log_sds(position)) / (self.prior.priors.freedom * self.sd_scales**2)
 
+    def _range_score(self, log_range: float) -> float:
+        return (log_range - math.log(self.prior.median_range)) / self.prior.priors.range_spread
+
     def log_prior(self, position: Array) -> float:
         """The log density of a position, with the spectrum's prior for the fields."""
         log_range = position[self.log_range]
         squares = np.sum(position[self.scores] ** 2)
         squares += self.common_precision @ position[self.common] ** 2
         squares += (self.prior.priors.freedom + 1) * np.log1p(self._sd_squares(position)).sum()
-        jacobian = log_range - self.count * self.roughness_offset(log_range)[0]
+        squares += self._range_score(log_range) ** 2
+        jacobian = -self.count * self.roughness_offset(log_range)[0]
         return float(_spectral_density(*self._coefficients(position)) + jacobian - squares / 2)
 
     def correction(self, position: Array, fields: Array, rng: Generator) -> tuple[float, Array]:
@@ -146,7 +150,7 @@ class Coordinates:
         gradient[self.roughness] = 2 * by_log_variance.sum(axis=1) + by_log_sds
         gradient[self.roughness] /= position[self.roughness]
         gradient[self.log_range] = (
-            1
+            -self._range_score(position[self.log_range]) / self.prior.priors.range_spread
             + by_log_variance.sum(axis=0) @ scales.by_range
             - (by_log_sds.sum() + self.count) * self.roughness_offset(position[self.log_range])[1]
         )

@@ -34,6 +34,8 @@ class Priors(Record):
     location_sd, field_sd, freedom
         A field's standard deviation is half Student t with `freedom` degrees of freedom. Its scale
         is `location_sd` for the location, and `field_sd` for the log scale and the trends.
+    range_spread
+        The sd of the log range, which is normal around half the largest distance between sites.
     shape_sd, shape_limit
         The shape is normal around zero, cut at plus and minus the limit.
     """
@@ -42,18 +44,20 @@ class Priors(Record):
     location_sd: float = 5.0
     field_sd: float = 1.0
     freedom: float = 4.0
+    range_spread: float = 1.0
     shape_sd: float = 0.5
     shape_limit: float = 0.5
 
 
 class FieldPrior:
-    """The exact prior at some sites. The range is uniform between `range_limits`."""
+    """The exact prior at some sites. That of the range is cut at `range_limits`."""
 
     def __init__(self, points: Array, design: Array, priors: Priors) -> None:
         self.distances = squareform(pdist(points))
         self.design, self.priors = design, priors
         self.spacing = nearest_spacing(points)
-        self.range_limits = (self.spacing / 4, float(self.distances.max()))
+        self.median_range = float(self.distances.max()) / 2
+        self.range_limits = (self.spacing / 4, 40 * self.median_range)
 
     def correlation(self, range: float) -> Array:
         """The correlation between the sites."""
@@ -116,7 +120,7 @@ class Spectrum:
 
         low, high = np.log(prior.range_limits)
         coarse, fine = (
-            np.linspace(low, high, 3 + int(1.5 * (high - low))),
+            np.linspace(low, high, 3 + int(high - low)),
             np.linspace(low, high, 200),
         )
         variances = [

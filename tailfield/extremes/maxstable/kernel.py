@@ -13,6 +13,7 @@ from tailfield.extremes.maxstable.predictive import conditional_gev, gev_mean
 from tailfield.extremes.maxstable.sampler import State
 
 _WATCHED = 4
+_TUNED = 60  # how many sweeps of tuning the pilot's step size is worth
 
 
 class MaxStableKernel(Kernel[State]):
@@ -39,8 +40,8 @@ class MaxStableKernel(Kernel[State]):
                 position = start.copy()
                 thrown = sweep.drift(position, sweep.metric.momentum(rng)[0], reach)
                 if thrown and self._height(position) > height - len(position):
-                    return sweep.state(position, size, rng)
-        return sweep.state(start, size, rng)
+                    return sweep.state(position, size, rng, _TUNED)
+        return sweep.state(start, size, rng, _TUNED)
 
     def _height(self, position: Array) -> float:
         return self.coordinates.likelihood.value(self.coordinates.draw(position).parameters)

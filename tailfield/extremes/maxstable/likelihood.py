@@ -22,6 +22,7 @@ import numpy as np
 from tailfield.core.typing import Array
 from tailfield.extremes.maxstable.effects import Effects
 
+_STIFFEST = 3.0  # times the mean curvature that a draw may have before the metric allows for it
 _SMALL_SHAPE = 0.02  # below this, log(1 + x) loses digits and the slower log1p is needed
 
 
@@ -162,6 +163,7 @@ class Likelihood:
 
         The gradient of a value's log reversed hazard has the information as its expected outer
         product. A censored value adds the curvature of ``r``, halved since the two overlap.
+        Where one draw is far stiffer than the mean, which would stall a chain, more is added.
         """
         by_margins, by_mixture, by_effects = (
             np.stack(part, axis=1) for part in zip(*map(self._scores, draws), strict=True)
@@ -170,11 +172,14 @@ class Likelihood:
         rank = len(self.powered)
         flat = by_margins.reshape(-1, count, sites).T
         margins = (flat @ flat.transpose(0, 2, 1)).T
+        stiffness = np.einsum("tdks,tdks->dks", by_margins, by_margins)
+        margins *= _caution(stiffness[:, : len(draws[0].fields)]).max(axis=0)
         cross, scores = np.empty((times, rank, count, sites)), np.empty((times, rank, rank))
         for time in range(times):
             shares = by_effects[time][:, :, None] * self.powered * by_mixture[time][:, None]
             cross[time] = (shares.T @ by_margins[time].transpose(2, 0, 1)).transpose(1, 2, 0)
             scores[time] = np.tensordot(shares, shares, ((0, 2), (0, 2)))
+            scores[time].flat[:: rank + 1] *= _caution(np.vecdot(shares, shares))
         return Information(*(block / len(draws) for block in (margins, cross, scores)))
 
     def _scores(self, at: Parameters) -> tuple[Array, Array, Array]:
@@ -191,3 +196,8 @@ class Likelihood:
         columns += [against_eta * (pieces.eta - stretch) / pieces.shape - self.exact * pieces.eta]
         by_margins = np.stack(columns, axis=1) * weights[:, None]
         return by_margins, weights / pieces.mixture, pieces.effects * pieces.slopes
+
+
+def _caution(curvatures: Array) -> Array:
+    """By how much to raise the mean of curvatures, which have draws on their first axis."""
+    return np.maximum(curvatures.max(axis=0) / (_STIFFEST * curvatures.mean(axis=0) + 1e-12), 1)

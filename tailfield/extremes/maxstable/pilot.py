@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from tailfield.extremes.maxstable.metric import Metric
 from tailfield.extremes.maxstable.sampler import Sweep, refresh_scores
 
 WINDOWS = (10, 10, 10, 15, 25, 50)  # sweeps between one metric and the next
-_TYPICAL_DRAWS = 20
+_FURTHER_WINDOW = 120  # for a posterior that is far from Gaussian, as under heavy censoring
+_EASY_SIZE = 0.15  # a step size below this is the sign of one
+_TYPICAL_DRAWS = 40
 
 
 class Pilot(NamedTuple):
@@ -25,29 +28,39 @@ class Pilot(NamedTuple):
     size: float
 
 
-def sweep_around(likelihood: Likelihood, prior: FieldPrior, draws: list[Draw]) -> Sweep:
+def sweep_around(
+    likelihood: Likelihood, prior: FieldPrior, draws: list[Draw], haste: float = 1.0
+) -> Sweep:
     """The transition that suits a posterior of which `draws` are typical."""
     information = likelihood.information([draw.parameters for draw in draws])
     spectrum = Spectrum.at(prior, np.exp(np.mean([np.log(draw.range) for draw in draws])))
-    by_site = np.einsum("kks->ks", information.margins)[: len(draws[0].sds)]
-    coordinates = Coordinates(likelihood, prior, spectrum, np.median(by_site, 1, keepdims=True))
-    return Sweep(coordinates, Metric(coordinates, information, draws))
+    count = len(draws[0].sds)
+    by_site = np.linalg.inv(information.margins[:count, :count].T + 1e-6 * np.eye(count))
+    precision = 1 / np.median(np.einsum("skk->ks", by_site), axis=1, keepdims=True)
+    coordinates = Coordinates(likelihood, prior, spectrum, precision)
+    return Sweep(coordinates, Metric(coordinates, information, draws, haste))
 
 
 def run_pilot(likelihood: Likelihood, prior: FieldPrior, rng: Generator) -> Pilot:
     """Alternate between sampling and rebuilding the transition around the latest draws."""
-    draws, size = [_first_guess(likelihood, prior, rng)], 0.05
+    draws = [_first_guess(likelihood, prior, rng)]
+    pilot = Pilot(sweep_around(likelihood, prior, draws), draws, 0.05)
     for length in WINDOWS:
-        sweep = sweep_around(likelihood, prior, draws)
-        state = sweep.state(sweep.coordinates.position(draws[-1]), size, rng)
-        draws = []
-        for _ in range(length):
-            state = sweep(state, rng, 0.0, most_steps=length + 10)
-            draws.append(sweep.coordinates.draw(state.position.copy(), state.fields))
-        stride = max(1, length // _TYPICAL_DRAWS)
-        draws = draws[length // 3 :][::-stride][:_TYPICAL_DRAWS][::-1]
-        size = state.size.current(None)
-    return Pilot(sweep_around(likelihood, prior, draws), draws, size)
+        pilot = _run_window(pilot, length, rng)
+    return pilot if pilot.size > _EASY_SIZE else _run_window(pilot, _FURTHER_WINDOW, rng)
+
+
+def _run_window(pilot: Pilot, length: int, rng: Generator) -> Pilot:
+    sweep, coordinates, draws = pilot.sweep, pilot.sweep.coordinates, []
+    state = sweep.state(coordinates.position(pilot.draws[-1]), pilot.size, rng)
+    for _ in range(length):
+        state = sweep(state, rng, 0.0, most_steps=length + 10)
+        draws.append(coordinates.draw(state.position.copy(), state.fields))
+    draws, size = draws[length // 3 :], state.size
+    draws = draws[:: -math.ceil(len(draws) / _TYPICAL_DRAWS)][::-1]
+    # When something else keeps the steps short, the process can afford to move further in each.
+    haste = float(np.clip(_EASY_SIZE * 1.5 / size, 1, 2))
+    return Pilot(sweep_around(coordinates.likelihood, coordinates.prior, draws, haste), draws, size)
 
 
 def gumbel_margins(levels: Array, exact: Array) -> tuple[Array, Array]:
@@ -68,7 +81,7 @@ def _first_guess(likelihood: Likelihood, prior: FieldPrior, rng: Generator) -> D
     """Gumbel margins, which no value can fall outside, and effects to suit them."""
     levels = np.where(likelihood.present, likelihood.levels, np.nan)
     locations, scales = gumbel_margins(levels, likelihood.exact)
-    terms, range = likelihood.terms.shape[1], prior.range_limits[1] / 2
+    terms, range = likelihood.terms.shape[1], prior.median_range
     root = np.linalg.cholesky(prior.correlation(range))
     fields = 0.1 * rng.normal(size=(2 * terms, len(root))) @ root.T
     fields[:terms] *= scales.min()

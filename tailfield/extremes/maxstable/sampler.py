@@ -14,7 +14,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailfield.core.hamiltonian import StepSize
 from tailfield.core.records import storable
 from tailfield.core.steps import acceptance
 from tailfield.core.typing import Array, Generator
@@ -24,6 +23,7 @@ from tailfield.extremes.maxstable.metric import Metric
 
 DURATION = 2.0
 MOST_STEPS = 100
+_ACCEPTANCE = 0.8
 _MOST_BOUNCES = 20
 
 
@@ -36,7 +36,8 @@ class State:
     fields: Array
     correction: float
     coefficients: Array
-    size: StepSize
+    size: float
+    tuned: int  # sweeps that the step size has learned from
     log_likelihood: float = math.nan
 
 
@@ -50,11 +51,11 @@ class Sweep:
             for place in coordinates.bounds
         }
 
-    def state(self, position: Array, size: float, rng: Generator) -> State:
-        """Begin at a position, with a first guess at the step size."""
+    def state(self, position: Array, size: float, rng: Generator, tuned: int = 0) -> State:
+        """Begin at a position, with a step size that is worth `tuned` sweeps of tuning."""
         fields = self.coordinates.draw(position).parameters.fields
         exact = self.coordinates.correction(position, fields, rng)
-        return State(position, fields, *exact, StepSize(size, 0.75))
+        return State(position, fields, *exact, size, tuned)
 
     def __call__(
         self, state: State, rng: Generator, tuning: float | None, most_steps: int = MOST_STEPS
@@ -65,11 +66,14 @@ class Sweep:
             scores = refresh_scores(likelihood, parameters, rng)
             state.position[coordinates.scores] = scores.ravel()
             state.log_likelihood = likelihood.value(parameters._replace(scores=scores))
-            size = state.size.current(tuning) * rng.uniform(0.6, 1.2)
+            size = state.size * rng.uniform(0.5, 1.3)
             steps = min(math.ceil(DURATION * rng.uniform(0.6, 1.4) / size), most_steps)
             chance = self._hamiltonian(state, size, steps, rng)
         if tuning is not None:
-            state.size.learn(chance)
+            # Robbins-Monro. Dual averaging swings too widely for so short a warm-up.
+            state.tuned += 1
+            change = (chance - _ACCEPTANCE) * 2 / (state.tuned + 2) ** 0.75
+            state.size = min(state.size * math.exp(change), 1.0)
         return state
 
     def _hamiltonian(self, state: State, size: float, steps: int, rng: Generator) -> float:
