@@ -1,4 +1,4 @@
-"""Discrepancy fusion: speed at the slides' sizes, the six scenarios, and PM2.5 in the south-east."""
+"""Discrepancy fusion: speed at the slides' sizes, the six scenarios, and real PM2.5."""
 
 import itertools
 import shutil
@@ -97,7 +97,6 @@ def _costs(shape: tuple[int, int], repeats: int) -> dict[str, float]:
     values = likelihood.parameters.values(likelihood.parameters.position({}))
     likelihood(values)
     whole = _cpu(lambda turn: likelihood(values | {"log_ratio": 2 + turn / 10}), repeats)[0]
-    del likelihood
     smoother = Smoother(proxy, proxy.patterns[0])
     right = np.asfortranarray(np.column_stack([proxy.latent_columns, proxy.values[0]]))
     precision = sparse.csc_array(smoother.seen + np.exp(-4.0) * smoother.penalty)
