@@ -82,6 +82,10 @@ class DownscalerFit(BayesianFit):
         signals = np.empty((len(slopes), len(time)))
         for field in np.unique(time):
             layers, rows = self._layers(int(field)), np.flatnonzero(time == field)
+            if not self.model.warp:  # every draw reads the forecast in the same place
+                found = look_up(layers, position, rows, np.zeros_like(rows), nearest)
+                signals[:, rows] = slopes @ found.T
+                continue
             size = max(1, 16 * _CHUNK // len(slopes))
             for part in np.split(rows, np.arange(size, len(rows), size)):
                 read = position[:, part] + self._displacements(position[:, part])
@@ -284,10 +288,9 @@ class DownscalerFit(BayesianFit):
                     caption="More than one row means that the readings fit several alignments.",
                     table=self.modes(),
                 ),
-                Panel(
-                    title="Trace of the mean displacement east",
-                    draw=partial(self.plot_trace, "mean_dx"),
-                ),
             ]
+            if self.posterior.method == "mcmc":
+                draw = partial(self.plot_trace, "mean_dx")
+                panels.append(Panel(title="Trace of the mean displacement along x", draw=draw))
         caption = "The readings' response to features of each size in the forecast."
         return [*panels, Panel(title="Slope by scale", caption=caption, draw=self.plot_spectrum)]

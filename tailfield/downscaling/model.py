@@ -21,7 +21,7 @@ from tailfield.core import transforms
 from tailfield.core.checks import check_between, check_count
 from tailfield.core.design import Standardiser, require_independent
 from tailfield.core.model import Cost, Model
-from tailfield.core.sampler import Laplace, Sampler, run_chains
+from tailfield.core.sampler import ConvergenceWarning, Laplace, Sampler, run_chains
 from tailfield.core.typing import Array
 from tailfield.data import DataWarning, InputError, Stations, cell_size
 from tailfield.downscaling.fit import DownscalerFit
@@ -35,6 +35,7 @@ from tailfield.downscaling.search import find_basins, linear_mode
 from tailfield.downscaling.warp import Warp
 
 _LAYER_SCALE = 10**0.5  # the paper's tau
+_CHAINS_APART = 1.5  # an R-hat that says the chains are in different modes
 
 
 class WarpedDownscaler(Model):
@@ -140,18 +141,8 @@ class WarpedDownscaler(Model):
         fit = DownscalerFit(
             model=self, stations=stations, posterior=posterior, units=kernel.units, knots=knots
         )
-        if len(modes := fit.modes()) > 1:
-            places = "; ".join(
-                f"({mode.dx:.3g}, {mode.dy:.3g}) with probability {mode.probability:.2f}"
-                for mode in modes.itertuples()
-            )
-            message = (
-                f"The readings fit {len(modes)} separate displacements: {places}. Predictions keep "
-                "them all, but an average displacement may lie between them. See fit.modes()."
-            )
-            if not fit.converged:
-                message += " The chains have not converged, so these probabilities are rough."
-            warnings.warn(message, DataWarning, stacklevel=3)
+        if self.warp:
+            _warn_of_modes(fit)
         return fit
 
     def _kernel(self, stations: Stations) -> tuple[DownscalerKernel, tuple[int, int]]:
@@ -227,3 +218,24 @@ class WarpedDownscaler(Model):
                 "match the forecast to. Fit a period in which they vary."
             )
         return values
+
+
+def _warn_of_modes(fit: DownscalerFit) -> None:
+    if len(modes := fit.modes()) > 1:
+        places = "; ".join(
+            f"({mode.dx:.3g}, {mode.dy:.3g}) with probability {mode.probability:.2f}"
+            for mode in modes.itertuples()
+        )
+        message = (
+            f"The readings fit {len(modes)} separate displacements: {places}. Predictions keep "
+            "them all, but an average displacement may lie between them. See fit.modes()."
+        )
+        warnings.warn(message, DataWarning, stacklevel=4)
+    rhat = fit.posterior.diagnostics.loc[["mean_dx", "mean_dy", "log_likelihood"], "rhat"].max()
+    if rhat > _CHAINS_APART:
+        message = (
+            f"The chains are on different warps (R-hat {rhat:.2f}). Predictions keep them all, in "
+            "equal shares rather than by their probability. If longer chains stay apart, the "
+            "readings fit many warps: add times, use fewer knots, or compare with warp=False."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -80,11 +80,14 @@ def plot_displacement(
     dx, dy, significant = (table[name].to_numpy() for name in ("dx", "dy", "significant"))
     plotting.map_arrows(x, y, dx, dy, significant=significant, ax=ax)
     ax.scatter(x, y, s=6, c="black", linewidths=0)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize="small", frameon=False)
     return ax
 
 
 def plot_spectrum(slopes: Array, shape: tuple[int, int], *, ax: Axes | None = None) -> Axes:
     """Plot ``sum_l beta_l V_l`` against wavelength, from draws of the layers' coefficients."""
+    from matplotlib.ticker import LogLocator
+
     ax = plotting.axes(ax)
     highest = frequencies(shape).max()
     wavelength = np.geomspace(2 * np.pi / highest, 2 * max(shape), 200)
@@ -95,7 +98,9 @@ def plot_spectrum(slopes: Array, shape: tuple[int, int], *, ax: Axes | None = No
     ax.fill_between(wavelength, lower, upper, alpha=0.25, linewidth=0, label="95% interval")
     ax.plot(wavelength, response.mean(axis=0), label="posterior mean")
     ax.set(xscale="log", xlabel="wavelength (cells)", ylabel="slope on the forecast")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     ax.legend(fontsize="small")
     return ax
 
