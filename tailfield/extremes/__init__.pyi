@@ -7,7 +7,13 @@ from .binary import simulate_gev as simulate_gev
 from .binary import simulate_hotspots as simulate_hotspots
 from .binary import simulate_logistic as simulate_logistic
 from .maxstable import MaxStable as MaxStable
+from .maxstable import empirical_basis as empirical_basis
+from .maxstable import kernel_basis as kernel_basis
+from .maxstable import map_sites as map_sites
+from .maxstable import plot_beside_pca as plot_beside_pca
+from .maxstable import simulate_maxima as simulate_maxima
 from .skewt import GaussianProcess as GaussianProcess
 from .skewt import SkewT as SkewT
+from .skewt import simulate_extremes as simulate_extremes
 from .tails import fit_gev as fit_gev
 from .tails import fit_gpd as fit_gpd

@@ -1,0 +1,40 @@
+"""The priors of the skew-t process, on the standard scale of a `Network`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from tailfield.core.typing import Array, Generator
+
+
+class Priors(NamedTuple):
+    """Every prior is proper. The defaults follow the paper, restated to be free of units."""
+
+    coefficient_sd: float = 100.0
+    skew_sd: float = 20**0.5
+    least_degrees: float = 0.2
+    most_degrees: float = 20.0
+    precision_shape: float = 0.1  # of the gamma prior on 1 / scale^2
+    precision_rate: float = 1e-6
+    most_range: float = 1.0  # uniform up to the diagonal of the sites' bounding box
+    log_smoothness_mean: float = -1.2
+    log_smoothness_sd: float = 1.0
+    most_smoothness: float = 10.0
+    least_nugget: float = 1e-4
+    memory_sd: float = 0.5  # of each autocorrelation, cut to (-1, 1)
+
+
+def draw_matern(priors: Priors, rng: Generator) -> Array:
+    """Draw the range, smoothness and nugget share from their priors."""
+    mean, sd = priors.log_smoothness_mean, priors.log_smoothness_sd
+    top = ndtr((np.log(priors.most_smoothness) - mean) / sd)
+    smoothness = np.exp(mean + sd * ndtri(rng.uniform(0, top)))
+    nugget = rng.uniform(priors.least_nugget, 1)
+    return np.array([rng.uniform(0, priors.most_range), smoothness, nugget])
+
+
+def draw_memory(priors: Priors, rng: Generator) -> Array:
+    """Draw the three autocorrelations from their prior."""
+    edge = ndtr(-1 / priors.memory_sd)
+    return priors.memory_sd * ndtri(rng.uniform(edge, 1 - edge, 3))
