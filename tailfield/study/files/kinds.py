@@ -14,7 +14,7 @@ from tailfield.core.model import Fit, Model, setting_types
 from tailfield.core.records import Record
 from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.thresholds import Quantile
-from tailfield.data import InputError
+from tailfield.data import InputError, Stations
 from tailfield.data.errors import suggestion
 from tailfield.study import folds
 from tailfield.study.files.tables import (
@@ -84,6 +84,7 @@ class ModelBuilder:
     grids: dict[str, xr.DataArray]
     tables: dict[str, Any]
     stages: dict[str, Fit | None]
+    series: Callable[[], Stations | None] = lambda: None
     within: tuple[str, ...] = ()
 
     def __call__(self, table: Any) -> Model:
@@ -99,9 +100,18 @@ class ModelBuilder:
         )
         settings = self._settings(cls, rest)
         if None in settings.get("inputs", {}).values():
-            return self(rest["model"])
+            fitted = {column: fit for column, fit in settings["inputs"].items() if fit is not None}
+            if not fitted:
+                return self(rest["model"])
+            settings["inputs"] = fitted
         model: Model = _construct(cls, settings)
         return model
+
+    def _first_stage(self, name: Any) -> Fit | Path | None:
+        if isinstance(name, str) and name not in self.stages and name.endswith(".tf"):
+            return beside(self.folder, "inputs", name)
+        fit: Fit | None = pick("stage", name, self.stages)
+        return fit
 
     def _settings(self, cls: Any, table: Table) -> Table:
         fields = {field.name: field for field in dataclasses.fields(cls)}
@@ -131,13 +141,17 @@ class ModelBuilder:
                 return [self(each) for each in value]
             case "inputs", _:
                 names = expect("this", value, dict)
-                return {column: pick("stage", name, self.stages) for column, name in names.items()}
+                return {column: self._first_stage(name) for column, name in names.items()}
             case "folds", _:
                 return build_folds(value)
             case "threshold", _:
                 return build_threshold(value)
             case "regions", str():
                 return beside(self.folder, key, value)
+            case "regions", int() if (series := self.series()) is not None:
+                from tailfield.interpolation import regionalize
+
+                return regionalize(series, count=value)
         records = [each for each in options if isinstance(each, type) and issubclass(each, Record)]
         if isinstance(value, dict) and records:
             return _construct(records[0], self._settings(records[0], value))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,15 @@ from tailfield.data import (
 )
 from tailfield.data.columns import find_column
 from tailfield.data.errors import listing, plural
-from tailfield.study.files.tables import Table, arguments, beside, expect, listed, located
+from tailfield.study.files.tables import (
+    Table,
+    arguments,
+    beside,
+    check_keys,
+    expect,
+    listed,
+    located,
+)
 
 
 def station_arguments(table: Any) -> Table:
@@ -30,18 +39,41 @@ def station_arguments(table: Any) -> Table:
     return arguments(read_stations, table, ["keep", "drop", "exposure"])
 
 
-def load_stations(table: Any, folder: Path) -> Stations:
-    """Read stations, then keep and drop the rows asked for. Their notes tell what was done."""
+class Loaded(NamedTuple):
+    """Stations, and for an exposure index its monthly series outside the months studied."""
+
+    stations: Stations
+    series: Stations | None = None
+
+
+def load_stations(table: Any, folder: Path) -> Loaded:
+    """Read stations, reduce hourly ones to an index, and keep and drop the rows asked for."""
     settings = station_arguments(table)
-    keep, drop = settings.pop("keep", {}), settings.pop("drop", {})
+    keep, drop, exposure = (settings.pop(key, None) for key in ("keep", "drop", "exposure"))
     for key in settings.keys() & {"source", "sites"}:
         settings[key] = beside(folder, key, settings[key])
-    stations = read_stations(**settings)
+    stations, series = read_stations(**settings), None
+    if exposure is not None:
+        with located("exposure"):
+            stations, series = _exposure(stations, exposure)
     for key, wanted in (("keep", keep), ("drop", drop)):
         with located(key):
-            for column, values in expect("this", wanted, dict).items():
+            for column, values in expect("this", wanted or {}, dict).items():
                 stations = _select(stations, column, listed(values), keep=key == "keep")
-    return stations
+    return Loaded(stations, series)
+
+
+def _exposure(hourly: Stations, table: Any) -> Loaded:
+    from tailfield.interpolation import monthly_exposure, site_exposure
+
+    table = {"index": table} if isinstance(table, str) else table
+    settings = check_keys(table, list(inspect.signature(site_exposure).parameters)[1:])
+    season = {key: settings.pop(key) for key in ("year", "months", "fill") if key in settings}
+    monthly = monthly_exposure(hourly, **settings)
+    stations, dates = site_exposure(monthly, **season), pd.DatetimeIndex(monthly.time)
+    years, months = season.get("year", dates.year), season.get("months", dates.month)
+    studied = np.isin(dates.year, years) & np.isin(dates.month, months)
+    return Loaded(stations, monthly[~studied])
 
 
 def _select(stations: Stations, name: str, values: list[Any], *, keep: bool) -> Stations:
@@ -65,16 +97,17 @@ def _noted(stations: Stations, note: str) -> Stations:
     return Stations(stations.frame, stations.columns, stations.crs, [*stations.notes, note])
 
 
-def grid_arguments(table: Any) -> Table:
-    """Check the keys of a table that names a grid."""
-    return arguments(read_grid, {"source": table} if isinstance(table, str) else table)
-
-
 def load_grid(name: str, table: Any, folder: Path) -> xr.DataArray:
     """Read a grid, and give it the study's name for it."""
-    settings = grid_arguments(table)
-    source = beside(folder, "source", settings.pop("source"))
+    table = {"source": table} if isinstance(table, str) else table
+    settings = arguments(read_grid, table, ["coast"])
+    source, coast = beside(folder, "source", settings.pop("source")), settings.pop("coast", False)
     grid = read_grid(source, **settings)
+    if coast is not False:
+        from tailfield.interpolation import coast_distance
+
+        shore = None if coast is True else beside(folder, "coast", coast)
+        grid = coast_distance(grid, shore, name=name)
     return grid.rename(name).assign_attrs(variable=str(grid.name or name))
 
 

@@ -6,6 +6,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -74,9 +75,10 @@ class Study:
 
 def read_study(path: str | Path) -> Study:
     """Read a study and all its data, and refuse whatever can be seen to be wrong before a fit."""
-    text = read_text(path)
-    with located(path), _gathered_warnings() as notes:
-        study = _build(check_keys(parse(text), KEYS, ["stations"]), Path(path).parent)
+    with _gathered_warnings() as notes:
+        text = read_text(path)
+        with located(path):
+            study = _build(check_keys(parse(text), KEYS, ["stations"]), Path(path).parent)
     notes = list(dict.fromkeys([*study.stations.notes, *notes, *study.notes]))
     return dataclasses.replace(study, text=text, notes=tuple(notes))
 
@@ -108,7 +110,14 @@ def _build(table: Table, folder: Path) -> Study:
     _one(table, "limits", _set_limits)
     folds, sampler = _one(table, "folds", build_folds), _one(table, "sampler", build_sampler)
     grids = _each(table, "grids", lambda name, own: sources.load_grid(name, own, folder))
+
+    @cache
+    def loaded() -> sources.Loaded:
+        with located("stations"):
+            return sources.load_stations(table["stations"], folder)
+
     builder = ModelBuilder(
+        series=lambda: loaded().series,
         folder=folder,
         grids=grids,
         tables=table.get("models", {}),
@@ -125,10 +134,10 @@ def _build(table: Table, folder: Path) -> Study:
 
     models = automatic | named
     needs = {
-        name: _needs(model, builder.tables.get(name, {}), stages) for name, model in models.items()
+        name: _needs(model, _inputs(name, builder.tables), stages) for name, model in models.items()
     }
+    stations = loaded().stations
     with located("stations"):
-        stations = sources.load_stations(table["stations"], folder)
         columns = {column: 0 for fitted, _ in needs.values() for column in fitted}
         stations = sources.add_covariates(stations, columns, grids)
     thresholds = [build_threshold(each) for each in listed(table.get("thresholds", []))]
@@ -192,32 +201,32 @@ def _stage(table: Any, builder: ModelBuilder) -> tuple[Model, Stations]:
     settings = dict(expect("this", table, dict))
     if "stations" not in settings:
         raise InputError("the key 'stations' is missing: a stage has stations of its own.")
-    stations = _one(settings, "stations", lambda own: sources.load_stations(own, builder.folder))
-    del settings["stations"]
-    model = dataclasses.replace(builder, stages={})(settings)
+    with located("stations"):
+        stations = sources.load_stations(settings.pop("stations"), builder.folder).stations
+    model = dataclasses.replace(builder, stages={}, series=lambda: None)(settings)
     return model, sources.add_covariates(stations, model.fit_columns, builder.grids)
 
 
 def _needs(
-    model: Model, table: Any, stages: dict[str, tuple[Model, Stations]]
+    model: Model, inputs: dict[str, str], stages: dict[str, tuple[Model, Stations]]
 ) -> tuple[list[str], list[str]]:
     """The columns needed to fit and to predict, once first stages stand in for what they supply."""
-    inputs = {column: stages[name][0] for column, name in _inputs(table).items()}
+    supplied = {column: stages[name][0] for column, name in inputs.items() if name in stages}
+    feeding = [column for stage in supplied.values() for column in stage.target_columns]
 
     def resolve(columns: tuple[str, ...]) -> list[str]:
-        feeding = [column for stage in inputs.values() for column in stage.target_columns]
-        return list(dict.fromkeys([*(name for name in columns if name not in inputs), *feeding]))
+        return list(dict.fromkeys([*(name for name in columns if name not in supplied), *feeding]))
 
     return resolve(model.fit_columns), resolve(model.target_columns)
 
 
-def _inputs(table: Any) -> dict[str, str]:
-    if isinstance(table, list):
-        table = dict(enumerate(table))
-    if not isinstance(table, dict):
-        return {}
-    nested = {column: name for own in table.values() for column, name in _inputs(own).items()}
-    return nested | (table["inputs"] if table.get("kind") == "Chain" else {})
+def _inputs(model: Any, tables: Table) -> dict[str, str]:
+    """The inputs of every chain within a model, given by its name or its table."""
+    table = tables.get(model, {}) if isinstance(model, str) else model
+    members = table.get("models", [table["model"]] if "model" in table else [])
+    members = members.values() if isinstance(members, dict) else members
+    nested = {column: name for each in members for column, name in _inputs(each, tables).items()}
+    return nested | dict(table.get("inputs", {}))
 
 
 def _times(values: Any) -> Any:
