@@ -33,6 +33,7 @@ from tailfield.verification.warps import GlobalKind
 _MOSTLY_DRY = 0.2  # the share of exact zeros above which a field is taken to be zero off the grid
 _RESOLUTION = 0.1  # in cells or degrees: interpolating between cells can be out by this much
 _BYTES_PER_VALUE = 500
+_IDENTICAL = "The fields are identical, so there is no displacement."
 
 
 def verify(
@@ -136,7 +137,7 @@ def _verify(forecast: xr.DataArray, observed: xr.DataArray, settings: _Settings)
 
     if reason := _nothing_to_fit(raw, truth):
         notes.append(reason)
-        if not np.array_equal(raw, truth, equal_nan=True):
+        if reason != _IDENTICAL:
             warn(reason)
         displacement, warped = np.zeros((2, *known.shape)), raw
         measures = {name: Estimate(0.0) for name in region.measures(displacement)}
@@ -205,5 +206,5 @@ def _nothing_to_fit(forecast: Array, observed: Array) -> str | None:
             state = "constant" if np.nanmax(np.abs(field)) else "all dry (zero everywhere)"
             return f"The {role} is {state}, so there is nothing to line up and no displacement."
     if np.array_equal(forecast, observed, equal_nan=True):
-        return "The fields are identical, so there is no displacement."
+        return _IDENTICAL
     return None

@@ -5,8 +5,8 @@ warped forecast's local power. The field z is stationary, with a spectrum in the
 is constant on bands of wavelength and direction, so no form of covariance is assumed.
 
 A warp absorbs the very errors that mislead it, and its residuals understate them. Errors simulated
-from the model are therefore put through the linearised fit, and each band is scaled up by the share
-of it that was absorbed.
+from the model are therefore put through the linearised fit, and each band is rescaled until their
+residuals have the spectrum that was seen.
 """
 
 from __future__ import annotations
@@ -21,47 +21,48 @@ from tailfield.core.typing import Array
 _FEWEST_IN_BAND = 12
 _BAND_RATIO = 1.25
 _SECTORS = 3
-_ROUNDS = 3
+_ROUNDS = 4
+_MOST_RESTORED = 100
 
 
 class Noise:
     """Errors with shape (component, y, x), independent between components, in the cells `used`."""
 
     def __init__(self, residual: Array, fitted: Array, used: Array) -> None:
-        self._shape = residual.shape
+        self._shape, self._used = residual.shape, used
         self._padded = [fft.next_fast_len(n, real=True) for n in used.shape]
         self._band = _bands(self._padded)
         self._counts = np.bincount(self._band.ravel())
-        self._filled = used.sum() / self._band.size
-        residual = residual * used
+        self._information = used.sum() / self._band.size  # in a cosine coefficient
         self.scale = np.stack([_scale(*pair, used) for pair in zip(residual, fitted, strict=True)])
-        self._inverse = used / np.maximum(self.scale, 1e-150)
-        self._seen = self._power(residual * self._inverse)
-        self._seen /= np.maximum(self._seen @ self._counts / self._band.size, 1e-300)[:, None]
-        self._used, self.inflation = used, np.ones_like(self._seen)
-
-    @property
-    def spectrum(self) -> Array:
-        """The spectrum of z, by component and band."""
-        return self._seen * self.inflation
+        self._inverse = used / np.maximum(self.scale, 1e-100)
+        seen = self._power(residual * self._inverse)
+        self._seen = seen / np.maximum(seen @ self._counts / self._band.size, 1e-100)[:, None]
+        self._spectrum = self._seen
 
     def restore(self, absorb: Callable[[Array], Array]) -> float:
-        """Set `inflation` to undo `absorb`, which takes errors to the residuals a fit leaves.
+        """Allow for `absorb`, which takes errors to the residuals that a fit leaves of them.
 
         Returns the errors' sum of squares over the residuals'.
         """
-        draws = int(np.clip(1e5 // self._used.size, 2, 12))
-        shocks = np.random.default_rng(0).standard_normal((draws, self._shape[0], *self._padded))
+        draws = int(np.clip(1e5 // self._used.size, 2, 6))
+        # Random signs have exactly the power asked for in every band, so a few draws are enough.
+        shocks = np.random.default_rng(0).choice([-1, 1], (draws, self._shape[0], *self._padded))
         for _ in range(_ROUNDS):
             errors = [self._errors(shock) for shock in shocks]
             left = [absorb(error) * self._used for error in errors]
-            before, after = (sum(self._power(e * self._inverse) for e in x) for x in (errors, left))
-            self.inflation = np.clip((before + 1e-300) / (after + 1e-300), 1, 100)
-        total, kept = (sum(np.vdot(e, e) for e in x) + 1e-300 for x in (errors, left))
+            simulated = np.mean([self._power(e * self._inverse) for e in left], axis=0)
+            matched = self._spectrum * self._seen * self._information / (simulated + 1e-100)
+            self._spectrum = np.minimum(matched, _MOST_RESTORED * self._seen)
+        total, kept = (sum(np.vdot(e, e) for e in x) + 1e-100 for x in (errors, left))
         return max(float(total / kept), 1.0)
 
+    def restore_like(self, other: Noise) -> None:
+        """Rescale each band as `restore` did for another model on the same grid."""
+        self._spectrum = self._seen * other._spectrum / (other._seen + 1e-100)
+
     def _errors(self, shock: Array) -> Array:
-        z = fft.idctn(shock * np.sqrt(self.spectrum)[:, self._band], axes=(1, 2), norm="ortho")
+        z = fft.idctn(shock * np.sqrt(self._spectrum)[:, self._band], axes=(1, 2), norm="ortho")
         return self.scale * z[:, : self._shape[1], : self._shape[2]]
 
     def _power(self, fields: Array) -> Array:
@@ -73,15 +74,17 @@ class Noise:
 
     def variance_of(self, weights: Array) -> tuple[float, float]:
         """The variance of ``sum(weights * errors)``, and Satterthwaite's degrees of freedom."""
-        shares = self._power(weights * self.scale) * self._counts * self.spectrum
+        shares = self._power(weights * self.scale) * self._counts * self._spectrum
         variance = float(shares.sum())
         if variance < 1e-150:
             return 0.0, np.inf
-        return variance, max(self._filled / np.sum((shares / variance) ** 2 / self._counts), 2.0)
+        return variance, max(
+            self._information / np.sum((shares / variance) ** 2 / self._counts), 2.0
+        )
 
     def variance_of_squares(self) -> float:
         """The variance of ``sum(errors**2)`` if z is Gaussian, with the scale locally constant."""
-        squared = self.spectrum**2 @ self._counts / self._band.size
+        squared = self._spectrum**2 @ self._counts / self._band.size
         return float(2 * squared @ np.sum(self.scale**4, axis=(1, 2)))
 
 
@@ -92,6 +95,8 @@ def _scale(residual: Array, fitted: Array, used: Array) -> Array:
     # Least squares with no negative coefficient, through the 2 by 2 normal equations.
     root = np.linalg.cholesky(design @ design.T + 1e-9 * len(squares) * np.eye(2))
     base, slope = optimize.nnls(root.T, np.linalg.solve(root, design @ squares))[0]
+    if slope < base:  # a weak trend is what a warp leaves of errors that have none
+        return used * np.sqrt(squares.mean())
     return used * np.sqrt(max(base, 0.05 * slope) + slope * power)
 
 

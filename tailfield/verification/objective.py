@@ -27,10 +27,10 @@ from tailfield.verification.warps import Family
 
 Errors: TypeAlias = Literal["gaussian", "robust"]
 
-FOLDING = 0.05  # on the mean of J + 1/J - 2, for the Jacobian determinant J
+FOLDING = 0.1  # on the mean of J + 1/J - 2, for the Jacobian determinant J
 GAIN = 2.0  # on the squared log of the gain
 MASS = 2.0  # on the squared share of the forecast's mass that is lost or gained
-ANCHOR = 10.0  # on the mean squared displacement from the start, in grid lengths
+ANCHOR = 30.0  # on the mean squared displacement from the start, in grid lengths
 STUDENT_DEGREES = 4
 
 

@@ -39,6 +39,8 @@ def size_of(values: Array) -> Array:
 
 def plot_view(result: Verification, what: View, *, ax: Axes | None = None) -> Axes:
     """Draw one of `VIEWS`."""
+    from matplotlib.colors import PowerNorm
+
     if what not in VIEWS:
         raise InputError(f"There is no map called {what!r}. {suggest(what, VIEWS)}")
     ax, vector = axes(ax), result.observed.ndim == 3
@@ -57,8 +59,11 @@ def plot_view(result: Verification, what: View, *, ax: Axes | None = None) -> Ax
         values = {"forecast": forecast, "warped": warped}.get(what, observed)
         both = np.stack([size_of(f) if vector else f for f in (forecast, observed)])
         low = np.nanmin(both)
-        palette = "Greys" if what == "displacement" else "YlGnBu" if low == 0 else "viridis"
+        dry = np.mean(both == 0) > 0.2
+        palette = "Greys" if what == "displacement" else "YlGnBu" if dry else "viridis"
         style = {"vmin": low, "vmax": low + _high(both - low), "cmap": palette}
+        if dry:  # light rain would vanish on a linear scale
+            style = {"norm": PowerNorm(0.5, low, style["vmax"]), "cmap": palette}
         label = f"{'observed' if what == 'displacement' else what}{' speed' * vector}"
     shown = like.copy(data=size_of(values) if vector else values)
     map_grid(shown, ax=ax, label=f"{label} ({units})" if units else label, **style)
@@ -73,7 +78,7 @@ def plot_view(result: Verification, what: View, *, ax: Axes | None = None) -> Ax
         map_arrows(x[chosen], y[chosen], dx, dy, ax=ax)
     elif vector and what not in ("before", "after"):
         some = np.s_[stride // 2 :: stride, stride // 2 :: stride]
-        scale = style["vmax"] * _ARROWS_ACROSS / 1.5 or 1
+        scale = np.nanmean(both) * _ARROWS_ACROSS * 1.6 or 1
         ax.quiver(x[some], y[some], values[0][some], values[1][some], color="white", scale=scale)
     ax.set(**extent)
     return ax

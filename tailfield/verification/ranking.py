@@ -54,7 +54,7 @@ class Ranking:
         found = [
             f"{best.name} has {'the least' if len(scores) > 1 else 'a mean'} {self.by} over "
             f"{plural(times, 'time')}: {best[self.by]:.4g}.",
-            f"Misplacement accounts for {best['reduction']:.0%} of its mean squared error.",
+            f"Warping removes {best['reduction']:.0%} of its mean squared error.",
         ]
         if "behind_lower" in scores and len(scores) > 1:
             close = scores.index[1:][scores["behind_lower"].iloc[1:] <= 0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -54,8 +54,9 @@ class Verification:
         The mean of (``east``, ``north``), the mean ``distance``, and their unit: "km", or "units"
         of the coordinates for a grid with no place on Earth.
     intervals, level
-        ``shift_x`` and ``shift_y`` in cells, ``rotation`` in degrees and ``reduction``, with
-        intervals of this coverage that allow for correlated errors.
+        ``shift_x`` and ``shift_y`` in cells, ``rotation`` in degrees and ``net_reduction``, with
+        intervals of this coverage that allow for correlated errors. The net reduction is
+        `reduction` less the part that a warp gains by fitting random errors.
     significant
         Whether the shift or the rotation differs from zero, testing the three together.
     nearest_maps
@@ -124,17 +125,17 @@ class Verification:
             **rest,
         )
 
-    @property
+    @cached_property
     def mse_before(self) -> float:
         """The forecast's mean squared error; for vectors, summed over the components."""
         return _mean_square(self.forecast.values - self.observed.values)
 
-    @property
+    @cached_property
     def mse_after(self) -> float:
         """The warped forecast's mean squared error."""
         return _mean_square(self.warped.values - self.observed.values)
 
-    @property
+    @cached_property
     def mse_dry(self) -> float:
         """The mean squared error of forecasting zero everywhere: what erasing would achieve."""
         return _mean_square(0 * self.forecast.values - self.observed.values)
@@ -142,7 +143,7 @@ class Verification:
     @property
     def reduction(self) -> float:
         """The share of the mean squared error that the warp removes."""
-        return float(self.intervals.loc["reduction", "estimate"])
+        return 1 - self.mse_after / self.mse_before if self.mse_before else 0.0
 
     @property
     def shift(self) -> Shift:
@@ -154,7 +155,7 @@ class Verification:
         """How far the forecast is turned anticlockwise from the observed field, in degrees."""
         return float(self.intervals.loc["rotation", "estimate"])
 
-    @property
+    @cached_property
     def mass_ratio(self) -> float:
         """The warped forecast's mean magnitude over the original's."""
         warped, original = (
@@ -211,14 +212,15 @@ class Verification:
         """The result in three sentences."""
         east, north = self.ground_shift
         heading = _COMPASS[round(np.nan_to_num(np.arctan2(north, east)) * 4 / np.pi) % 8]
-        lower, upper = self.intervals.loc["reduction", ["lower", "upper"]]
+        net, _, lower, upper = self.intervals.loc["net_reduction"]
         x, y, turn = (round(value, 1) + 0.0 for value in (*self.shift, self.rotation))
-        place = f"{np.hypot(east, north):,.3g} {self.unit} too far {heading} ({x:+}, {y:+} cells)"
-        if np.hypot(east, north) >= 100:
-            place = f"{np.hypot(east, north):,.0f} {place.partition(' ')[2]}"
+        length = np.hypot(east, north)
+        place = f"{length:{',.0f' if length >= 10 else '.2g'}} {self.unit} too far {heading}"
+        place += f" ({x:+}, {y:+} cells)"
         return [
-            f"Misplacement accounts for {self.reduction:.0%} of the mean squared error "
-            f"({self.level:.0%} interval {lower:.0%} to {upper:.0%}).",
+            f"Warping removes {self.reduction:.0%} of the mean squared error. Net of what it "
+            f"removes by chance, misplacement is {round(100 * net)}% ({self.level:.0%} interval "
+            f"{round(100 * lower)}% to {round(100 * upper)}%).",
             f"On average the forecast lies {place if x or y else 'in the right place'} and is "
             f"turned {abs(turn)}° {'clockwise' if turn < 0 else 'anticlockwise'}, which is "
             f"{'significant' if self.significant else 'not significant'}.",
@@ -256,7 +258,8 @@ class Verification:
             Panel(
                 title="Intervals",
                 caption=f"{self.level:.0%} intervals that allow for correlated errors. Shifts are "
-                "in cells and the rotation in degrees anticlockwise.",
+                "in cells and the rotation in degrees anticlockwise. The net reduction leaves out "
+                "what a warp gains by fitting random errors.",
                 table=self.intervals,
             ),
             Panel(title="Errors", caption="Forecast less observed.", table=self.errors),

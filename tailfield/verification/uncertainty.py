@@ -19,6 +19,7 @@ from tailfield.verification.newton import factorise
 from tailfield.verification.noise import Noise
 
 _ANCHOR_KEPT = 0.01
+_ABSORBED_ERROR = 0.25  # relative: what the warp absorbed is inferred, never seen
 
 
 class Estimate(NamedTuple):
@@ -27,7 +28,6 @@ class Estimate(NamedTuple):
     value: float
     sd: float = 0.0
     freedom: float = np.inf
-    bias: float = 0.0
 
     def reach(self, level: float) -> float:
         """Half the width of the interval."""
@@ -49,8 +49,26 @@ class Linearised:
         self._factor = factorise(hessian)
         self._unit = 2 * float(point.weight.max())
         self._damping = point.weight * 2 / self._unit  # below one where a robust fit sees outliers
-        self._noise = Noise(self._damping * point.residual, point.warped, self._used)
+        # Where the forecast is dry, errors neither move the warp nor resemble those that do.
+        wet = self._used & ((point.warped != 0) | point.slopes.any(axis=0)).any(axis=0)
+        self._wet = wet if wet.any() else self._used
+        residual = self._damping * point.residual * self._wet
+        self._noise = Noise(residual, point.warped, self._wet)
         self._optimism = self._noise.restore(self._absorb)
+        self._widening = 1 + 3 * self._curvature() * (self._optimism - 1) * np.vdot(
+            residual, residual
+        )
+
+    def _curvature(self) -> float:
+        """The fitted field's squared second derivatives over its squared first ones, squared.
+
+        Times the sum of squares that the warp absorbs, this is the relative variance v of the
+        Hessian's local terms, and dividing by a random Hessian adds a share 3 v to a variance.
+        """
+        fitted = self._point.gain * self._point.warped
+        first = sum(np.sum(np.diff(fitted, 1, axis) ** 2) for axis in (1, 2))
+        second = sum(np.sum(np.diff(fitted, 2, axis) ** 2) for axis in (1, 2))
+        return float(second / max(first**2, 1e-100))
 
     def _shared_detail(self) -> float:
         """The share of the warped forecast's gradient that the observed field has too.
@@ -84,29 +102,51 @@ class Linearised:
         if from_anchor >= 0.5 * by_parameter @ response:
             return Estimate(value, np.inf)  # as for a shift along stripes: the fields do not fix it
         variance, freedom = self._noise.variance_of(self._unit * objective.linear(point, response))
-        return Estimate(value, np.sqrt(variance), freedom)
+        variance *= self._widening
+        mismatch, own_freedom = self._mismatch(by_node)
+        total = variance + mismatch + 1e-100
+        shares = (variance / total) ** 2 / freedom + (mismatch / total) ** 2 / own_freedom
+        return Estimate(value, np.sqrt(total), 1 / max(shares, 1e-9))
+
+    def _mismatch(self, by_node: Array) -> tuple[float, float]:
+        """The variance from pairing the wrong features, which no Hessian sees, and its freedom.
+
+        The local part of the warp, times the share of the variance that is left unexplained, is
+        taken as a correlated error in the displacement. It vanishes as the match improves.
+        """
+        lattice, used = self._objective.family.lattice, by_node.any(axis=0)
+        design = np.column_stack([*lattice.nodes, np.ones(len(used))])
+        affine = np.linalg.lstsq(design[used], self._point.displacement[:, used].T)[0]
+        local = self._objective.doubt * (self._point.displacement - (design @ affine).T)
+        shape = 2, len(lattice.y), len(lattice.x)
+        noise = Noise(local.reshape(shape), np.zeros(shape), used.reshape(shape[1:]))
+        return noise.variance_of(by_node.reshape(shape))
 
     def remaining(self, forecast: Array, warped: Array, observed: Array) -> Estimate:
-        """The log of the share of the mean squared error that remains, in the user's units."""
+        """The log of the share of the mean squared error that the true warp would leave.
+
+        The fitted warp leaves less, as it also fits the errors. What it absorbed is put back.
+        """
         before, after = observed - forecast, observed - warped
         known_before, known_after = ~np.isnan(before), ~np.isnan(after)
         before, after = np.nan_to_num(before), np.nan_to_num(after)
         total, left = np.vdot(before, before), np.vdot(after, after)
         if left <= 1e-18 * total or total == 0:
             return Estimate(-np.inf if total else 0.0)
-        value = np.log(left / known_after.sum() * known_before.sum() / total)
         # Only the scatter about a straight line in the warped forecast is random.
         used, filled = known_after[0], np.nan_to_num(warped)
         a, b = (used * (f - f[:, used].mean(axis=1)[:, None, None]) for f in (after, filled))
         random = a - b * np.vdot(a, b) / max(np.vdot(b, b), 1e-300)
         noise = Noise(random, filled, used)
-        noise.inflation = self._noise.inflation
-        absorbed = (self._optimism - 1) * np.vdot(random, random)
+        noise.restore_like(self._noise)
+        absorbed = (self._optimism - 1) * np.vdot(random * self._wet, random)
         left += absorbed
         linear = 2 * ((after - random) / left - known_before * (before - random) / total)
         variance, freedom = noise.variance_of(linear)
         variance += noise.variance_of_squares() * (1 / left - 1 / total) ** 2
-        return Estimate(float(value), np.sqrt(variance), freedom, np.log(1 - absorbed / left))
+        variance += (_ABSORBED_ERROR * absorbed / left) ** 2
+        value = np.log(left / known_after.sum() * known_before.sum() / total)
+        return Estimate(float(value), np.sqrt(variance), freedom)
 
 
 def interval_table(
@@ -117,10 +157,9 @@ def interval_table(
         name: (own.value, own.sd, own.value - own.reach(level), own.value + own.reach(level))
         for name, own in measures.items()
     }
-    # A fitted warp removes a little more than the true one, so the interval lies lower.
-    centre, reach = remaining.value - remaining.bias, remaining.reach(level)
-    ends = remaining.value, centre + reach, min(centre - reach, remaining.value)
-    estimate, lower, upper = 1 - np.exp(ends)
-    rows["reduction"] = (estimate, (1 - estimate) * remaining.sd, lower, upper)
+    estimate, lower, upper = 1 - np.exp(
+        remaining.value + remaining.reach(level) * np.array([0, 1, -1])
+    )
+    rows["net_reduction"] = (estimate, (1 - estimate) * remaining.sd, lower, upper)
     columns = ["estimate", "sd", "lower", "upper"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("quantity")
