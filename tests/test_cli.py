@@ -1,10 +1,12 @@
 """The command line as a user meets it: in a process of its own, on the real models."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -128,3 +130,25 @@ def test_a_killed_study_resumes_to_the_same_numbers(tmp_path, request):
     broken, whole = (tmp_path / out / "predictions.csv" for out in ("broken", "whole"))
     assert broken.read_bytes() == whole.read_bytes()
     assert not (tmp_path / "broken" / ".checkpoints").exists()
+
+
+def test_a_read_only_install_with_no_home_folder(tmp_path):
+    """A file stands wherever a cache folder could go, which stops even root."""
+    shutil.copytree(
+        Path(tf.__file__).parent,
+        tmp_path / "tailfield",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for package in tmp_path.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "XDG", "MPLC"))}
+    code = (
+        "import tailfield as tf; stations = tf.examples.colorado()[0]; "
+        "fit = tf.interpolation.Loess(span=0.5).fit(stations); fit.plot(); "
+        "print(tf.__file__, fit.predict(stations).mean.size)"
+    )
+    environment = inherited | {"HOME": str(tmp_path / "home"), "MPLBACKEND": "Agg"}
+    shown = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
+    assert shown.decode().split() == [str(tmp_path / "tailfield" / "__init__.py"), "262"]
+    assert not list(tmp_path.rglob("*.nbi"))

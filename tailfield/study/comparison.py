@@ -223,8 +223,8 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """What the comparison shows, in plain words."""
-        return " ".join(verdict(self._plan, self._outcomes, self.scores, self.differences))
+        """What the comparison shows, in plain words, a finding to a line."""
+        return "\n".join(verdict(self._plan, self._outcomes, self.scores, self.differences))
 
     def relative_to(self, baseline: str) -> pd.DataFrame:
         """Each score as a ratio to one model's, with its 95% interval. Below one is better."""

@@ -51,7 +51,7 @@ def _proxy_section(result: Comparison, truth: xr.DataArray, models: dict[str, An
     )
     return Section(
         title="Which proxy helps? A second comparison, on simulated data",
-        text=[story, result.verdict],
+        text=[story, *result.verdict.splitlines()],
         panels=[
             Panel(title="Held-out scores", table=result.scores, wide=True),
             relative_panel(result.relative_to("no proxy"), "crps", "no proxy"),

@@ -14,6 +14,7 @@ from tailfield.study.prevalence import Prevalence
 from tailfield.study.validation import HeldOut, Plan
 
 HONEST_COVERAGE = (0.90, 0.98)
+NEGLIGIBLE = 0.005  # a relative difference that is no win, however consistent
 
 
 def verdict(
@@ -24,6 +25,7 @@ def verdict(
     column, score = ("brier", "Brier score") if binary else ("crps", "CRPS")
     ranked = scores.loc[[not outcomes[name].error for name in scores.index]].sort_values(column)
     pairs = differences[differences["score"] == column].set_index(["model", "baseline"])
+    pairs["clear"] &= ~((pairs["ratio"] - 1).abs() < NEGLIGIBLE)
     best = ranked.iloc[0]
     detail = f"AUROC {best['auroc']:.2f}" if binary else f"RMSE {best['rmse']:.3g}"
     lines = [_winner(list(ranked.index), pairs, f"{score} {best[column]:.3g}, {detail}")]
@@ -50,7 +52,7 @@ def _winner(ranked: list[str], pairs: pd.DataFrame, figures: str) -> str:
         return f"“{best}” is clearly the best ({figures}): it scores {margin}."
     beaten = [name for name in others if name not in close]
     return (
-        f"“{best}” scores best ({figures}), but these data cannot tell it from {_names(close)}."
+        f"“{best}” scores best ({figures}), but has no clear advantage over {_names(close)}."
         + (f" It clearly beats {_names(beaten)}." if beaten else "")
     )
 

@@ -41,7 +41,7 @@ def test_a_real_win_is_called_clear(result):
 def test_a_useless_covariate_is_no_clear_win():
     noisy = STATIONS.with_columns({"noise": np.random.default_rng(0).normal(size=len(STATIONS))})
     models = {"plain": MODELS["sloped"], "more": Line(covariates=["height", "noise"])}
-    assert "cannot tell it from" in tf.compare(models, noisy, seed=1).verdict
+    assert "no clear advantage over" in tf.compare(models, noisy, seed=1).verdict
 
 
 def test_intervals_resample_sites_and_not_rows():

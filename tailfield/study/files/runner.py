@@ -31,7 +31,7 @@ CHECKPOINTS = ".checkpoints"
 def run_study(study: Study, out: str | Path, *, also: Sequence[Section] = ()) -> Comparison:
     """Compare, map and report into the folder `out`, resuming from any checkpoints there.
 
-    The sections `also` follow the verdict in the report.
+    The sections `also` follow the models in the report.
     """
     out = require_writable(out)
     clear_leftovers(out)
@@ -44,11 +44,11 @@ def run_study(study: Study, out: str | Path, *, also: Sequence[Section] = ()) ->
             _write_tables(result, study, folder)
             maps, faults = _write_fits_and_maps(result.fits, study, folder)
             baseline = study.baseline if study.baseline not in result.failures else None
-            first, *rest = comparison_sections(
+            first, *rest, last = comparison_sections(
                 result, maps, baseline=baseline, notes=notes, settings=study.text
             )
             first = dataclasses.replace(first, warnings=faults)
-            write_page(folder / "report.html", study.title, [first, *also, *rest])
+            write_page(folder / "report.html", study.title, [first, *rest, *also, last])
     if not result.failures:  # otherwise the next run need fit only the models that were mended
         shutil.rmtree(out / CHECKPOINTS, ignore_errors=True)
     return result

@@ -142,7 +142,16 @@ def _build(table: Table, folder: Path) -> Study:
         stations = sources.add_covariates(stations, columns, grids)
     thresholds = [build_threshold(each) for each in listed(table.get("thresholds", []))]
     seed, quantiles = table.get("seed", 1), table.get("quantiles")
-    plan = make_plan(models, stations, folds, seed, samplers, thresholds, quantiles)
+    known = np.isfinite(stations.values)  # the stations' notes already count the others
+    plan = make_plan(
+        models,
+        stations[known] if known.any() else stations,
+        folds,
+        seed,
+        samplers,
+        thresholds,
+        quantiles,
+    )
     with located("folds"):
         plan.folds.split(plan.stations, plan.seed)
     with located("map"):

@@ -20,6 +20,7 @@ def plot_ratios(ratios: pd.DataFrame, label: str, *, ax: Axes) -> Axes:
     ax.scatter(ratios["ratio"], places, c=colours, zorder=3)
     ax.set_yticks(places, [plain(name[:40]) for name in ratios.index])
     ax.set(xlabel=plain(label), ylim=(len(ratios) - 0.5, -0.5))
+    ax.set_box_aspect(min(0.12 + 0.12 * len(ratios), 1))
     return ax
 
 
