@@ -121,7 +121,7 @@ class TimeReader:
         known = column.dropna()
         for digits, form in ((8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M")):
             years = known // 10 ** (digits - 4)
-            if len(known) and years.between(1800, 2200).all() and (known % 1 == 0).all():
+            if len(known) and years.between(1678, 2261).all() and (known % 1 == 0).all():
                 dates = pd.to_datetime(as_text(column), format=form, errors="coerce")
                 if dates.count() == len(known):
                     self._log.note(f"{column.name!r} was read as dates in the form {form}.")

@@ -12,6 +12,7 @@ from .columns import LATITUDES, LONGITUDES, PLANE_PAIRS, fold
 from .coordinates import WGS84, Floats, crs_name, parse_crs, reproject, wrap_longitude
 from .raw_tables import Log
 
+_UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048}
 _SWAP = "If the columns are swapped, exchange x= and y=."
 
 
@@ -123,6 +124,12 @@ def _check_projected(
         raise log.error(
             f"{spans}, which look like degrees, but {name} is in {unit.unit_name}s. Pass the one "
             'that the columns are in, such as crs="EPSG:4326"; they are projected when needed.'
+        )
+    stated = _UNITS.get(re.split(r"\W+", fold(x.name).strip(")]"))[-1])
+    if stated and abs(stated / unit.unit_conversion_factor - 1) > 0.01:
+        raise log.error(
+            f"{x.name!r} is named for another unit than the {unit.unit_name} of {name}. Pass a crs "
+            "in the columns' unit, such as a PROJ string with +units=km, or convert them."
         )
     extremes = np.unique([x.argmin(), x.argmax(), y.argmin(), y.argmax()])
     across, up = x.to_numpy()[extremes], y.to_numpy()[extremes]
