@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from tailfield.study.terminal import printable
 from tailfield.study.verify_command import verify
 
 if TYPE_CHECKING:
@@ -34,18 +35,13 @@ class _Commands(click.Group):
 
                 if not isinstance(error, InputError):
                     raise
-                raise click.ClickException(_printable(error)) from error
+                raise click.ClickException(printable(error)) from error
             except MemoryError as error:
                 raise click.ClickException(f"Out of memory. {error}") from error
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {_printable(message)}", err=True)
-
-
-def _printable(text: object) -> str:
-    """Users' names reach the terminal without its control codes."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
+    click.echo(f"Warning: {printable(message)}", err=True)
 
 
 @contextmanager
@@ -65,7 +61,7 @@ def _resumable(scheduler: str | None) -> Iterator[None]:
 
 
 def _show(result: Comparison, out: Path) -> None:
-    click.echo(_printable(f"{result!r}\n\nThe report is {out / 'report.html'}"))
+    click.echo(printable(f"{result!r}\n\nThe report is {out / 'report.html'}"))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -101,7 +97,7 @@ def run(study: Path, out: Path | None, scheduler: str | None) -> None:
 
     understood = read_study(study)
     for note in understood.notes:
-        click.echo(f"Note: {_printable(note)}", err=True)
+        click.echo(f"Note: {printable(note)}", err=True)
     out = out or study.with_name(f"{study.stem}-results")
     with _resumable(scheduler):
         result = run_study(understood, out)
@@ -115,7 +111,7 @@ def check(study: Path) -> None:
     from tailfield.study.files.checking import describe_study
     from tailfield.study.files.study import read_study
 
-    click.echo(_printable(describe_study(read_study(study))))
+    click.echo(printable(describe_study(read_study(study))))
 
 
 @main.command()
