@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from tailfield.core import transforms
 from tailfield.core.checks import check_between, check_count, suggest
@@ -95,7 +96,8 @@ def verify(
     )
     for role, field in (("forecast", first), ("observed", second)):
         transforms.require_domain(transform, field.values, role)
-    return _verify(first, second, settings)
+    with threadpool_limits(1):  # the matrices are small, and rounding must not depend on the cores
+        return _verify(first, second, settings)
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,11 @@ def _verify(forecast: xr.DataArray, observed: xr.DataArray, settings: _Settings)
         response = Linearised(fit)
         measures = {k: response.estimate(*v) for k, v in region.measures(displacement).items()}
         remaining = response.remaining(raw, warped, truth)
+        if fit.objective.doubt > 0.5:
+            notes.append(
+                "The warped forecast explains under half of the observed variance, so some "
+                "features may be paired by chance. Look at the arrows."
+            )
         if not fit.converged:
             notes.append("The fit ran out of steps before it settled. Try a larger penalty.")
             warn(notes[-1])

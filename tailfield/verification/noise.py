@@ -19,10 +19,10 @@ from scipy import fft, ndimage, optimize
 from tailfield.core.typing import Array
 
 _FEWEST_IN_BAND = 12
-_BAND_RATIO = 1.25
+_BAND_RATIO = 1.25  # of the wavelengths at a band's two ends
 _SECTORS = 3
 _ROUNDS = 4
-_MOST_RESTORED = 100
+_RESTORED = 0.5, 100  # the least and most by which a band is rescaled
 
 
 class Noise:
@@ -53,7 +53,7 @@ class Noise:
             left = [absorb(error) * self._used for error in errors]
             simulated = np.mean([self._power(e * self._inverse) for e in left], axis=0)
             matched = self._spectrum * self._seen * self._information / (simulated + 1e-100)
-            self._spectrum = np.minimum(matched, _MOST_RESTORED * self._seen)
+            self._spectrum = matched.clip(*(bound * self._seen for bound in _RESTORED))
         total, kept = (sum(np.vdot(e, e) for e in x) + 1e-100 for x in (errors, left))
         return max(float(total / kept), 1.0)
 
@@ -83,9 +83,12 @@ class Noise:
         )
 
     def variance_of_squares(self) -> float:
-        """The variance of ``sum(errors**2)`` if z is Gaussian, with the scale locally constant."""
-        squared = self._spectrum**2 @ self._counts / self._band.size
-        return float(2 * squared @ np.sum(self.scale**4, axis=(1, 2)))
+        """The variance of ``sum(errors**2)`` if z is Gaussian."""
+        size = 4 * self._band.size
+        covariance = fft.dctn(self._spectrum[:, self._band], axes=(1, 2)) / size
+        of_squares = fft.idctn(2 * covariance**2, axes=(1, 2)) * size  # the spectrum of z**2
+        weights = fft.dctn(self.scale**2, s=self._padded, axes=(1, 2), norm="ortho")
+        return max(float(np.vdot(weights**2, of_squares)), 0.0)
 
 
 def _scale(residual: Array, fitted: Array, used: Array) -> Array:

@@ -28,6 +28,7 @@ _THUMBNAIL = 1 / 128  # the spacing of the grid searched, in grid lengths
 _SMOOTHING = 1 / 60
 _ANGLES = np.radians([0, *range(10, 91, 10), *range(-10, -91, -10)])
 _MOVING, _TURNING, _STRETCHING = 40.0, 4.0, 6.0
+_NOT_RIGID = 0.15  # keeps a turned ellipse from being read as a sheared one
 _GOOD_ENOUGH = 0.01  # an unexplained share below which candidates differ mainly by their price
 
 
@@ -90,6 +91,7 @@ class _Search:
         moved = np.tensordot(carry(start, xy) - xy, self.energy, 2) / max(self.energy.sum(), 1e-300)
         stretches = np.log(np.linalg.svd(start[:2, :2], compute_uv=False))
         price = _price(moved @ moved, angle_of(start), stretches @ stretches)
+        price += _NOT_RIGID * (np.abs(stretches).max() > 1e-9)
         return float(np.log(1 - explained + _GOOD_ENOUGH) + price)
 
     def correlated(self, angles: Array) -> Iterator[Array]:

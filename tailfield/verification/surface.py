@@ -7,7 +7,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from tailfield.core import gaussian_process as gp
+from tailfield.core.gaussian_process import Regression, Sample
+from tailfield.core.reml import RestrictedLikelihood, estimate_covariance
 from tailfield.core.resampling import Interpolation, resample
 from tailfield.core.typing import Array
 
@@ -77,12 +78,12 @@ def _with_kriged_margin(field: Array) -> Array:
         rings += [[(a, end), (end, a)] for a in along for end in ends]
     cells = np.unique(np.rint(np.reshape(rings, (-1, 2)) * last).astype(int), axis=0)
     values = (field[tuple(cells.T)] - field.mean()) / field.std()
-    sample, _ = gp.Sample.gather(cells.astype(float), values)
+    sample, _ = Sample.gather(cells.astype(float), values)
     constant = np.ones((len(cells), 1))
-    likelihood = gp.RestrictedLikelihood([sample], [constant], [0, 0], "matern", 1.5)
-    model = gp.estimate_covariance(likelihood, [last.max() / 10]).covariance
+    likelihood = RestrictedLikelihood([sample], [constant], [0, 0], "matern", 1.5)
+    model = estimate_covariance(likelihood, [last.max() / 10]).covariance
     among = model.between(sample.inputs, sample.inputs) + model.nugget * np.eye(len(cells))
-    fit = gp.Regression(among, constant, sample.values)
+    fit = Regression(among, constant, sample.values)
 
     targets = np.meshgrid(*(np.linspace(-margin, n + margin, 80) for n in last), indexing="ij")
     cross = model.between(np.reshape(targets, (2, -1)).T, sample.inputs)

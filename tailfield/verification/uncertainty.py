@@ -97,6 +97,8 @@ class Linearised:
         by_node = self._solution.start[:2, :2].T @ objective.spreader.gather(gradient)
         by_parameter = np.zeros_like(point.parameters)
         by_parameter[:count] = objective.by_warp(point, by_node)
+        if np.abs(by_parameter).max() <= 1e-9 * np.abs(gradient).sum():
+            return Estimate(value)  # the kind of warp fixes it
         response = cho_solve(self._factor, by_parameter, check_finite=False)
         from_anchor = _ANCHOR_KEPT * response[:count] @ self._anchor @ response[:count]
         if from_anchor >= 0.5 * by_parameter @ response:

@@ -10,10 +10,12 @@ def test_the_noise_model_gives_the_variance_of_a_weighted_sum():
     rng, used = np.random.default_rng(1), np.ones((60, 80), bool)
     y, x = np.indices(used.shape)
     weights = np.sin(x / 3)[None] * np.exp(-(((y - 30) / 12) ** 2))
-    errors = ndimage.gaussian_filter(rng.normal(size=(600, 1, 60, 80)), (0, 0, 2, 3))
+    errors = ndimage.gaussian_filter(rng.normal(size=(600, 1, 60, 80)), (0, 0, 2.5, 2.5))
     found = [Noise(e, 0 * e, used).variance_of(weights)[0] for e in errors[:30]]
     truth = np.sum(errors * weights, axis=(1, 2, 3)).var()
     assert np.mean(found) == pytest.approx(truth, rel=0.25)
+    squares = [Noise(e, 0 * e, used).variance_of_squares() for e in errors[:30]]
+    assert np.mean(squares) == pytest.approx(np.sum(errors**2, axis=(1, 2, 3)).var(), rel=0.3)
     assert errors.var() * np.sum(weights**2) < truth / 10  # what independence would claim
 
 

@@ -26,8 +26,7 @@ def make_objective(kind, *, errors="gaussian", interpolation="bicubic", smoothin
         observed = Alignment(FRAME, surface, observed, START).forecast
     family = nested_splines(FRAME, 4)[0] if kind == "spline" else Global(FRAME, kind)
     level = Alignment(FRAME, surface, observed, START).level(smoothing)
-    objective = Objective(level, family, np.zeros(family.size), penalty=0.01, errors=errors)
-    return objective
+    return Objective(level, family, np.zeros(family.size), penalty=0.01, errors=errors)
 
 
 def differences(function, at, step=1e-7):

@@ -137,7 +137,7 @@ def test_missing_cells_are_counted_and_move_with_the_forecast(pair):
 def test_one_warp_serves_both_components_of_a_vector():
     # Each component varies along one axis only, so neither could fix the shift alone.
     def wind(dx, dy):
-        return 3 + np.sin((Y - dy) / 4) + Y / 20 - dy / 20, 2 * np.tanh((X - 25 - dx) / 6)
+        return 3 + np.sin((Y - dy) / 4) + Y / 20 - dy / 20, np.cos((X - dx) / 6) + (X - dx) / 30
 
     found = verify(wind(3, -2), wind(0, 0))
     assert found.shift == pytest.approx((3, -2), abs=0.1)
