@@ -199,6 +199,16 @@ def check_settings(bandwidth: float | None, dependence: float | None, contributi
             raise InputError(f"dependence is {dependence}; it must be from {low} to {high}.")
 
 
+def check_rank(rank: int, network: Network) -> None:
+    """Refuse more functions than there are places."""
+    check_count("rank", rank)
+    if rank > (places := len(np.unique(network.points, axis=0))):
+        raise InputError(
+            f"rank is {rank}, above the number of distinct sites, {places}. Lower it, or leave it "
+            "out to have it chosen."
+        )
+
+
 def _target(
     stations: Stations,
     rank: int | None,
@@ -214,12 +224,7 @@ def _target(
         check_between("quantile", quantile, 0, 1)
     network = Network.of(stations)
     if rank is not None:
-        check_count("rank", rank)
-        if rank > (places := len(np.unique(network.points, axis=0))):
-            raise InputError(
-                f"rank is {rank}, above the number of distinct sites, {places}. Lower it, or "
-                "leave it out to have it chosen."
-            )
+        check_rank(rank, network)
     raw = coefficients.raw_coefficients(times_by_sites(stations), quantile)
     coefficients.report_missing_pairs(raw)
     spacing = coefficients.nearest_spacing(network.points)

@@ -92,7 +92,7 @@ class Coordinates:
         """The unknowns at a position. Pass its `fields` if they are known."""
         z, scales = self._coefficients(position)
         if fields is None:
-            fields = _thin_product(z * scales.spread, self.spectrum.vectors)
+            fields = (z * scales.spread) @ self.spectrum.vectors
         sds, range = np.exp(self._log_sds(position)), math.exp(position[self.log_range])
         return Draw(self.parameters(position, fields), sds, range)
 
@@ -133,11 +133,11 @@ class Coordinates:
     def force(self, position: Array) -> Array | None:
         """The gradient of `log_prior` plus the log-likelihood, to single precision, if finite."""
         z, scales = self._coefficients(position)
-        fields = _thin_product((z * scales.spread).astype(np.float32), self._quick_vectors)
+        fields = (z * scales.spread).astype(np.float32) @ self._quick_vectors
         slope = self._quick_likelihood.gradient(self.parameters(position, fields))
         if slope is None:
             return None
-        by_z = np.array([self._quick_vectors @ row for row in slope.fields]) * scales.spread
+        by_z = (slope.fields @ self._quick_vectors.T) * scales.spread
         pulled = z * scales.from_prior
         by_log_variance = by_z * pulled + (z * pulled - 1) * (1 - scales.from_prior)
         by_log_variance *= scales.from_process / 2
@@ -159,8 +159,3 @@ class Coordinates:
 
 def _spectral_density(z: Array, scales: Scales) -> float:
     return (np.log(scales.from_prior).sum() - np.vdot(z * scales.from_prior, z)) / 2
-
-
-def _thin_product(rows: Array, matrix: Array) -> Array:
-    """Two rows at a time, which BLAS multiplies without first repacking the matrix."""
-    return np.vstack([rows[start : start + 2] @ matrix for start in range(0, len(rows), 2)])

@@ -156,6 +156,7 @@ class MaxStable(Model):
 
         rank, rank_scores = next(iter(self._candidates), None), None
         if len(self._candidates) > 1:
+            bases.check_rank(max(self._candidates), network)
             rank_scores = self._score_ranks(stations, seed)
             rank = int(rank_scores.iloc[:, 0].idxmin())
         basis = self._basis(stations, rank, float(np.sum(values <= thresholds) / len(stations)))

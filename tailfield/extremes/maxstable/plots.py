@@ -12,7 +12,7 @@ from tailfield.core.checks import check_count
 from tailfield.core.model import require_stations
 from tailfield.core.plotting import axes, colour_bar, colour_scale, frame_map, map_points
 from tailfield.core.typing import Array
-from tailfield.data import InputError, Stations, parse_crs, reproject
+from tailfield.data import InputError, Stations, parse_crs, read_shapes, reproject
 from tailfield.data.errors import listing, warn
 from tailfield.extremes.tails.dependence import times_by_sites
 
@@ -56,17 +56,10 @@ def map_sites(
 
 
 def _read_polygons(polygons: Any) -> GeoDataFrame:
-    import geopandas
-
-    if isinstance(polygons, str | Path):
-        if not Path(polygons).exists():
-            raise InputError(f"There is no file of polygons at {polygons}.")
-        polygons = geopandas.read_file(polygons)
-    if not isinstance(polygons, geopandas.GeoDataFrame):
-        raise InputError(f"polygons is a {type(polygons).__name__}; pass a GeoDataFrame or a file.")
-    if others := set(polygons.geom_type.dropna()) - {"Polygon", "MultiPolygon"}:
+    areas = read_shapes(polygons)
+    if others := set(areas.geom_type.dropna()) - {"Polygon", "MultiPolygon"}:
         raise InputError(f"polygons must be areas, but some are {listing(sorted(others))}.")
-    return polygons
+    return areas
 
 
 def _by_area(areas: GeoDataFrame, stations: Stations, values: Array) -> Array:
