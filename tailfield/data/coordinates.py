@@ -59,10 +59,16 @@ def crs_name(crs: CRS | None) -> str:
 
 def describe_extent(x: Floats, y: Floats, crs: CRS | None, time: NDArray[Any] | None) -> str:
     """Give the span of coordinates and times in a few words, for messages."""
-    text = (
-        f"x {x.min():.7g} to {x.max():.7g} and y {y.min():.7g} to {y.max():.7g} in {crs_name(crs)}"
-    )
+    text = f"x {_span(x)} and y {_span(y)} in {crs_name(crs)}"
     return text if time is None else f"{text}, {describe_times(time)}"
+
+
+def _span(values: Floats) -> str:
+    """Round both ends to four digits of the distance between them."""
+    ends = float(values.min()), float(values.max())
+    width = ends[1] - ends[0]
+    decimals = max(3 - int(np.floor(np.log10(width))), 0) if 0 < width < np.inf else 4
+    return " to ".join(f"{round(end, decimals) + 0.0:.12g}" for end in ends)
 
 
 def same_crs(first: CRS | None, second: CRS | None) -> bool:

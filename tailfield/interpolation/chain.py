@@ -7,7 +7,6 @@ distribution, by three-point Gauss-Hermite quadrature. Lee and Hogsett (2001) us
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
@@ -20,18 +19,19 @@ from scipy.special import ndtr
 
 from tailfield.core.archive import load
 from tailfield.core.checks import suggest
-from tailfield.core.distributions import Bernoulli, Clipped, Distribution, Normal, Pool, Transformed
+from tailfield.core.distributions import Bernoulli, Distribution, Normal, Pool, Transformed
 from tailfield.core.model import Cost, Fit, Model
 from tailfield.core.panels import Panel
 from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.typing import Array, Generator
 from tailfield.data import InputError, Stations
 from tailfield.interpolation import accuracy
+from tailfield.interpolation.bounds import bounded, check_bounds, limits, require_floor
+from tailfield.interpolation.patchwork import Patchwork, by_region
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADROOM = 1.1  # the paper's upper bound, as a multiple of the largest value in a region
 _NODES = ndtr(np.sqrt(3) * np.array([-1.0, 0.0, 1.0]))  # as probabilities
 _WEIGHTS = np.array([1, 4, 1]) / 6
 
@@ -96,15 +96,7 @@ class Chain(Model):
                     + suggest(name, self.model.target_columns)
                 )
         object.__setattr__(self, "inputs", fits)
-        if isinstance(self.bounds, str):
-            usable = self.bounds in ("auto", "paper", "none")
-        else:
-            pair: Any = self.bounds if np.shape(self.bounds) == (2,) else ("", "")
-            usable = all(isinstance(each, numbers.Real) for each in pair) and pair[0] < pair[1]
-        if not usable:
-            raise InputError(
-                f'Chain: bounds is {self.bounds!r}; pass "auto", "paper", "none" or (lower, upper).'
-            )
+        check_bounds("Chain", self.bounds, ("auto", "paper", "none"))
 
     @property
     def fit_columns(self) -> tuple[str, ...]:
@@ -122,11 +114,7 @@ class Chain(Model):
     ) -> ChainFit:
         for name in self.inputs.keys() & set(stations.columns):
             raise InputError(f"Chain: the stations' own {name!r} cannot be an input. Rename it.")
-        if isinstance(self.bounds, str) and self.bounds == "paper" and stations.values.min() < 0:
-            raise InputError(
-                f'bounds="paper" has a floor of 0, but {(stations.values < 0).sum()} of '
-                f'{stations.value_name!r} are negative. Pass bounds="none", or a pair.'
-            )
+        require_floor(self.bounds, stations)
         last = self.model.fit(self.with_inputs(stations), seed=seed, sampler=sampler)
         return ChainFit(model=self, stations=last.stations, last=last)
 
@@ -155,7 +143,7 @@ class ChainFit(Fit):
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         if not self.model.propagate:
             plain = self.last.distribution(self.model.with_inputs(points), latent=latent)
-            return self._bounded(plain, points)
+            return bounded(plain, *self.limits(points))
         nodes = {}
         for name, fit in self.model.inputs.items():
             first = fit.distribution(points, latent=True)
@@ -165,7 +153,7 @@ class ChainFit(Fit):
             columns = {name: nodes[name][pick] for name, pick in zip(nodes, picks, strict=True)}
             parts.append(self.last.distribution(points.with_columns(columns), latent=latent))
             weights.append(_WEIGHTS[list(picks)].prod())
-        return self._bounded(_mixture(parts, np.array(weights)), points)
+        return bounded(_mixture(parts, np.array(weights)), *self.limits(points))
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
         if not self.model.propagate:
@@ -181,7 +169,9 @@ class ChainFit(Fit):
     def leave_one_out(self) -> Distribution | None:
         """The last stage's, within the bounds. Its errors already hold those of the inputs."""
         left_out = self.last.leave_one_out()
-        return left_out and self._bounded(left_out, self.stations)
+        if left_out is None:
+            return None
+        return bounded(left_out, *self.limits(self.stations, np.arange(len(self.stations))))
 
     def jackknife(self, by: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The paper's table of leave-one-out errors; see `tailfield.interpolation.jackknife`."""
@@ -191,17 +181,10 @@ class ChainFit(Fit):
         """Each point's region in the last stage, or None if that has no regions."""
         return accuracy.regions_of(self.last, points)
 
-    def limits(self, points: Stations) -> tuple[float, float | Array]:
-        """The least and the greatest value that can be predicted at the points."""
-        bounds, values = self.model.bounds, self.stations.values
-        if not isinstance(bounds, str):
-            return float(bounds[0]), float(bounds[1])
-        if bounds == "none" or values.min() < 0:
-            return -np.inf, np.inf
-        regions = self.region_of(points)
-        if regions is None:
-            return 0.0, _HEADROOM * values.max()
-        return 0.0, _HEADROOM * self._maxima.reindex(regions).fillna(values.max()).to_numpy()
+    def limits(self, points: Stations, without: Array | None = None) -> tuple[float, float | Array]:
+        """The least and the greatest prediction at the points, each `without` one row fitted."""
+        regions = self._labels(points)
+        return limits(self.model.bounds, self.stations.values, self._homes, regions, without)
 
     def extrapolated(self, points: Stations) -> Array:
         flags = [fit.extrapolated(points) for fit in self.model.inputs.values()]
@@ -231,21 +214,18 @@ class ChainFit(Fit):
         return own + stages
 
     @cached_property
-    def _maxima(self) -> pd.Series:
-        return pd.Series(self.stations.values).groupby(self.region_of(self.stations)).max()
+    def _homes(self) -> Array:
+        return self._labels(self.stations)
 
-    def _bounded(self, distribution: Distribution, points: Stations) -> Distribution:
-        lower, upper = self.limits(points)
-        if isinstance(distribution, Bernoulli) or (np.isinf(lower) and np.isinf(upper).all()):
-            return distribution
-        if isinstance(distribution, Pool):  # each part's moments are quicker than the pool's
-            parts = tuple(Clipped(base=p, lower=lower, upper=upper) for p in distribution.parts)
-            return Pool(parts=parts, weights=distribution.weights)
-        return Clipped(base=distribution, lower=lower, upper=upper)
+    def _labels(self, points: Stations) -> Array:
+        regions = self.region_of(points)
+        return np.zeros(len(points)) if regions is None else regions
 
 
 def _mixture(parts: Sequence[Any], weights: Array) -> Distribution:
     """Average over the nodes. Gaussians stay Gaussian, as is exact for a linear effect."""
+    if isinstance(parts[0], Patchwork):
+        return by_region(parts, lambda own, rows: _mixture(own, weights))
     if all(isinstance(part, Transformed) for part in parts):
         base = _mixture([part.base for part in parts], weights)
         return Transformed(base=base, transform=parts[0].transform)

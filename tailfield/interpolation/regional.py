@@ -2,8 +2,8 @@
 
 Each region's fit also takes the stations within `border` of it, so that it is not extrapolating at
 its edge. The paper's map jumps at the borders. With `blend`, a region that is a distance d farther
-from a point than the nearest one has weight ``(1 - t)^2 (1 + 2 t)``, with ``t = d / border``, in a
-mixture of the regions' predictions. The mean is continuous, and the sd grows where they differ.
+from a point than the nearest one has weight ``(1 - t)^2 (1 + 2 t)``, with ``t = 4 d / border``, in
+a mixture of the regions' predictions. The mean is continuous, and the sd grows where they differ.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from tailfield.core.checks import check_between, check_count
-from tailfield.core.distributions import Bernoulli, Clipped, Distribution
+from tailfield.core.distributions import Bernoulli, Distribution
 from tailfield.core.model import Cost, Fit, Model
 from tailfield.core.panels import Panel
 from tailfield.core.sampler import Laplace, Sampler
@@ -25,6 +25,7 @@ from tailfield.core.typing import Array, Generator
 from tailfield.data import InputError, Stations, describe_stations
 from tailfield.data.errors import listing, plural, warn
 from tailfield.interpolation import accuracy
+from tailfield.interpolation.bounds import bounded, check_bounds, limits, require_floor
 from tailfield.interpolation.patchwork import Excerpt, stitch
 from tailfield.interpolation.regions import Regions, map_regions, regionalize
 from tailfield.interpolation.territories import Territories, named_polygons
@@ -32,8 +33,8 @@ from tailfield.interpolation.territories import Territories, named_polygons
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADROOM = 1.1  # the paper's upper bound, as a multiple of the largest value in a region
 _BORDER = 0.05  # of the network's diagonal
+_BLEND = 0.25  # of the border, so that a fit is used only well inside its own stations
 
 
 class Regional(Model):
@@ -51,7 +52,7 @@ class Regional(Model):
         Stations this near a region, in km or a local plane's units, join its fit. By default, a
         twentieth of the diagonal of the network.
     blend
-        Whether to mix the regions' predictions within `border` of their edges, leaving no seam.
+        Whether to mix the regions' predictions within a quarter of `border`, leaving no seam.
     bounds
         "paper" keeps predictions between 0 and 110% of the largest value in their region.
         Otherwise "none", or a pair of numbers.
@@ -87,16 +88,8 @@ class Regional(Model):
         if self.border not in (None, 0):
             check_between("border", self.border, 0)
         if self.blend and self.border == 0:
-            raise InputError("Regional: blend needs a border above 0, which is the width it spans.")
-        if isinstance(self.bounds, str):
-            usable = self.bounds in ("paper", "none")
-        else:
-            pair: Any = self.bounds if np.shape(self.bounds) == (2,) else ("", "")
-            usable = all(isinstance(each, numbers.Real) for each in pair) and pair[0] < pair[1]
-        if not usable:
-            raise InputError(
-                f'Regional: bounds is {self.bounds!r}; pass "paper", "none" or (lower, upper).'
-            )
+            raise InputError("Regional: blend needs a border above 0, which sets its width.")
+        check_bounds("Regional", self.bounds, ("paper", "none"))
 
     @property
     def fit_columns(self) -> tuple[str, ...]:
@@ -115,11 +108,7 @@ class Regional(Model):
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> RegionalFit:
-        if isinstance(self.bounds, str) and self.bounds == "paper" and stations.values.min() < 0:
-            raise InputError(
-                f'bounds="paper" has a floor of 0, but {(stations.values < 0).sum()} of '
-                f'{stations.value_name!r} are negative. Pass bounds="none", or a pair.'
-            )
+        require_floor(self.bounds, stations)
         polygons = self.regions
         if not hasattr(polygons, "geometry"):
             polygons = regionalize(stations, count=polygons).polygons
@@ -190,17 +179,18 @@ class RegionalFit(Fit):
 
     def weights(self, points: Stations) -> Array:
         """Each region's share in the prediction at each point, with shape (regions, rows)."""
-        excess = self.territories.excess(points, self.border if self.model.blend else 0)
+        width = _BLEND * self.border if self.model.blend else 0
+        excess = self.territories.excess(points, width)
         if not self.model.blend:
             return (np.arange(len(excess))[:, None] == excess.argmin(axis=0)).astype(float)
-        t = np.minimum(excess / self.border, 1)
+        t = np.minimum(excess / width, 1)
         weights = (1 - t) ** 2 * (1 + 2 * t)
         return weights / weights.sum(axis=0)
 
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         def part(region: int, rows: Array) -> Distribution:
             found = self._fits[region].distribution(points[rows], latent=latent)
-            return _bounded(found, *self._limits(region))
+            return bounded(found, *self._limits(region))
 
         return stitch(self.weights(points), part)
 
@@ -226,8 +216,8 @@ class RegionalFit(Fit):
             assert whole is not None
             if isinstance(whole, Bernoulli):
                 return Bernoulli(mean=whole.mean[own])
-            limits = self._limits(region, without=self.members[region])
-            return Excerpt(base=_bounded(whole, *limits), rows=own)
+            ends = self._limits(region, without=self.members[region])
+            return Excerpt(base=bounded(whole, *ends), rows=own)
 
         return stitch(self.weights(self.stations), part)
 
@@ -271,22 +261,8 @@ class RegionalFit(Fit):
 
     def _limits(self, region: int, without: Array | None = None) -> tuple[float, float | Array]:
         """A region's bounds; or those that it would have without each of some rows in turn."""
-        bounds = self.model.bounds
-        if not isinstance(bounds, str):
-            return float(bounds[0]), float(bounds[1])
-        if bounds == "none":
-            return -np.inf, np.inf
-        rows = np.flatnonzero(self._homes == region)
-        rows = rows if len(rows) > 1 else self.members[region]
-        top = rows[np.argsort(self.stations.values[rows])[-2:]]
-        second, first = _HEADROOM * self.stations.values[top[[0, -1]]]
-        return 0.0, first if without is None else np.where(without == top[-1], second, first)
-
-
-def _bounded(distribution: Distribution, lower: float, upper: float | Array) -> Distribution:
-    if isinstance(distribution, Bernoulli) or (np.isinf(lower) and np.isinf(upper).all()):
-        return distribution
-    return Clipped(base=distribution, lower=lower, upper=upper)
+        regions = np.full(1 if without is None else len(without), region)
+        return limits(self.model.bounds, self.stations.values, self._homes, regions, without)
 
 
 def _check_cover(territories: Territories, stations: Stations) -> None:

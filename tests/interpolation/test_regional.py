@@ -44,8 +44,8 @@ def test_each_region_is_the_model_on_its_own_and_border_stations(stations):
         assert_allclose([found.mean, found.sd], [alone.mean, alone.sd])
 
 
-def test_blend_has_no_seam_and_ends_at_the_border(stations):
-    points = transect([39.9, 49.99999, 50.00001, 60.1])
+def test_blend_has_no_seam_and_a_quarter_of_the_border_is_its_width(stations):
+    points = transect([47.4, 49.99999, 50.00001, 52.6])
     hard, soft = (
         Regional(model=FIXED, regions=HALVES, border=10, blend=blend).fit(stations).predict(points)
         for blend in (False, True)
@@ -78,7 +78,7 @@ def test_paper_bounds(stations):
 def test_a_blended_interval_reaches_zero_exactly(stations):
     dry = stations.with_values(np.where(stations.x < 60, 0.01 * stations.y, stations.values))
     fit = Regional(model=FIXED, regions=HALVES, border=10, blend=True, bounds="paper").fit(dry)
-    assert fit.predict(transect([44.0, 47.0])).quantile(0.025).tolist() == [0, 0]
+    assert fit.predict(transect([48.0, 48.5])).quantile(0.025).tolist() == [0, 0]
 
 
 def test_regions_win_where_the_relation_changes(stations):
