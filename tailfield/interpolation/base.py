@@ -174,6 +174,8 @@ class InterpolationFit(Fit):
     plane: Plane
     settled: Interpolator
 
+    block_rows: ClassVar[int] = 131_072  # large, since a block's targets share neighbourhoods
+
     def inputs(self, points: Stations) -> Array:
         """The points' coordinates in the fit's plane, then their covariates."""
         place = self.plane.locate(points)

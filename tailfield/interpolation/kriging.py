@@ -27,7 +27,6 @@ from tailfield.interpolation.trends import Drift, detrended
 from tailfield.interpolation.variograms import Variogram, as_variogram, fit_by_reml, require_valid
 
 _EXACT_PLACES = 1_000
-_NEIGHBOURS = 200
 _COARSE_PLACES = 400
 
 
@@ -55,7 +54,7 @@ class KrigingSettings(Interpolator):
         """Kriging of a sample, in neighbourhoods if it is large."""
         places, neighbours = len(sample.values), self.neighbours
         if neighbours is None:
-            neighbours = places if places <= _EXACT_PLACES else _NEIGHBOURS
+            neighbours = places if places <= _EXACT_PLACES else 200 if places <= 10_000 else 120
         neighbours = places if neighbours == "all" else min(neighbours, places)
         subject = f"Kriging from {neighbours:,} stations at once"
         require_memory(32 * neighbours**2, subject, "Pass fewer neighbours, or leave them out.")
@@ -99,7 +98,7 @@ class Kriging(KrigingSettings):
         Whether REML also puts each covariate into the distance, with a range of its own.
     neighbours
         How many stations a prediction is made from, or "all". The default is all of up to 1,000,
-        and otherwise 200.
+        200 of up to 10,000, and 120 of more.
 
     Examples
     --------

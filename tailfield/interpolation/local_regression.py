@@ -112,19 +112,24 @@ class LocalRegression:
         shapes = [(count,), (count, terms), (count, terms, terms), (count,)]
         fits = LocalFits(centres, *map(np.empty, shapes))
 
-        def fill(rows: Array) -> None:
-            for whole, part in zip(fits[1:], self._fit_batch(centres[rows]), strict=True):
-                whole[rows] = part
+        def fill(group: Array) -> None:
+            near = self._within_reach(centres[group], np.arange(len(self.predictors)))
+            # Where the search for neighbours is the cost, a smaller batch has fewer within reach.
+            for batch in split(centres[group], _BATCH if len(near) < 4_000 else _BATCH // 4):
+                some = centres[group[batch]]
+                found = self._fit_batch(some, self._within_reach(some, near))
+                for whole, part in zip(fits[1:], found, strict=True):
+                    whole[group[batch]] = part
 
-        thread_map(fill, split(centres, _BATCH))
+        thread_map(fill, split(centres, 4 * _BATCH))
         return fits
 
     def evaluate(self, inputs: Array) -> Array:
         """The fitted value and the noise gain at each target, as two rows."""
         found = np.empty((2, len(inputs)))
-        for start in range(0, len(inputs), _CHUNK):
-            fits = self.fit_at(inputs[start : start + _CHUNK])
-            found[:, start : start + _CHUNK] = fits.value, fits.noise_gain
+        for rows in split(inputs / self.scale, _CHUNK):
+            fits = self.fit_at(inputs[rows])
+            found[:, rows] = fits.value, fits.noise_gain
         return found
 
     def operator(self, fits: LocalFits) -> Array:
@@ -176,9 +181,8 @@ class LocalRegression:
         taper = np.maximum(1 - squared * np.sqrt(squared), 0)
         return basis.transpose(1, 0, 2), taper * taper * taper * self.sample.counts[rows]
 
-    def _fit_batch(self, centres: Array) -> tuple[Array, ...]:
-        rows = self._within_reach(centres)
-        predictors, counts = self.predictors[rows], self.sample.counts[rows]
+    def _fit_batch(self, centres: Array, rows: Array) -> tuple[Array, ...]:
+        predictors, counts = self.predictors.take(rows, axis=0), self.sample.counts[rows]
         squared = cdist(centres, predictors, "sqeuclidean")
         bandwidth = self._bandwidth(squared, counts)
         terms = term_count(centres.shape[1], self.degree)
@@ -190,12 +194,12 @@ class LocalRegression:
         fit_polynomials(*arrays, self._products, work, rows, coefficients, inverse, gain)
         return bandwidth, coefficients, inverse, gain
 
-    def _within_reach(self, centres: Array) -> Array:
-        """The rows that can matter: a bandwidth changes no faster than its target moves."""
+    def _within_reach(self, centres: Array, rows: Array) -> Array:
+        """Those of `rows` that can matter: a bandwidth changes no faster than its target moves."""
         middle = (centres.min(axis=0, keepdims=True) + centres.max(axis=0, keepdims=True)) / 2
-        squared = cdist(middle, self.predictors, "sqeuclidean")
-        reach = self._bandwidth(squared, self.sample.counts)[0] + 2 * cdist(middle, centres).max()
-        return np.flatnonzero(squared[0] <= 1.001 * reach**2)
+        squared = cdist(middle, self.predictors.take(rows, axis=0), "sqeuclidean")
+        bandwidth = self._bandwidth(squared, self.sample.counts[rows])[0]
+        return rows[squared[0] <= 1.001 * (bandwidth + 2 * cdist(middle, centres).max()) ** 2]
 
     def _bandwidth(self, squared: Array, counts: Array) -> Array:
         rank = rows_in_span(self.span, self.sample.rows) - 1

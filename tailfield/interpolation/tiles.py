@@ -13,7 +13,7 @@ from tailfield.core.typing import Array
 
 _BLOCK = 400  # the most places in a block
 _BLOCK_PAIRS = 1_500_000  # the most pairs of places, over all blocks, that estimation looks at
-_CELL_SHARE = 0.4  # of the radius of its neighbourhood, that half a cell's diagonal may be
+_CELL_SHARE = 0.5  # of the radius of its neighbourhood, that half a cell's diagonal may be
 _DEEPEST = 24
 
 
@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 def split(points: Array, size: int) -> list[Array]:
     """Groups of at most `size` rows, by halving the points along their longest side."""
-    groups, waiting = [], [np.arange(len(points))]
+    groups, waiting = [], [np.arange(len(points))] if len(points) else []
     columns = np.ascontiguousarray(points.T)
     while waiting:
         rows = waiting.pop()

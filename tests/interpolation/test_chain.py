@@ -76,6 +76,14 @@ def test_the_upper_bound_is_each_regions_own(heat, monkeypatch):
     assert_allclose(top[[0, -1]], expected)
 
 
+def test_a_value_left_out_does_not_raise_its_own_bound(heat):
+    stations = ozone().with_values(ozone().values + 500 * (np.arange(60) == 3))
+    fit = Chain(model=Kriging(covariates="heat"), inputs={"heat": heat}).fit(stations)
+    assert fit.leave_one_out().quantile(0.99)[3] == pytest.approx(
+        1.1 * np.sort(stations.values)[-2]
+    )
+
+
 def test_an_input_may_be_a_saved_fit(heat, tmp_path):
     heat.save(tmp_path / "heat.tf")
     fits = [
