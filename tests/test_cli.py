@@ -77,7 +77,7 @@ def test_init_drafts_a_proxy_comparison(real_data, tmp_path):
 SLOW_STUDY = """\
 stations = { source = "stations.csv", value = "value", crs = "local", site = "site" }
 folds = { kind = "by_site", k = 3 }
-models.mean = { kind = "BayesianMean", sampler = { draws = 4000 } }
+models.mean = { kind = "BayesianMean", sampler = { draws = 1500 } }
 """
 
 # The toy model is made nameable, chains save often, and no figures are drawn.
@@ -86,7 +86,7 @@ from tailfield.cli import main
 from tailfield.core import sampler
 from tailfield.study.files import kinds, runner
 kinds.MODEL_MODULES["BayesianMean"] = "tests.toys"
-sampler.ROUND_SECONDS = 0.05
+sampler.ROUND_SECONDS = 0.02
 runner.write_page = lambda path, *_: path.write_text("report")
 main()
 """

@@ -29,7 +29,7 @@ __all__ = ["ConvergenceWarning", "Kernel", "Laplace", "Sampler", "run_chains"]
 
 State = TypeVar("State")
 
-ROUND_SECONDS = 5.0
+ROUND_SECONDS = 2.0  # of each chain's own CPU time, so that overheads cannot shorten a round
 FIRST_LOOK = 250  # draws a chain before convergence is first looked at
 
 
@@ -157,9 +157,9 @@ def run_chains(kernel: Kernel[Any], sampler: Sampler | Laplace | None, seed: int
     length = 1  # the first round compiles, and the next ones learn the pace
     with Workers(kernel) as workers, progress("Sampling", run.warmup + run.goal) as update:
         while run.iteration < run.goal:
-            started = time.perf_counter()
+            before = run.cpu_seconds
             _advance_all(run, workers, min(run.iteration + length, run.goal))
-            pace = ROUND_SECONDS / (time.perf_counter() - started)
+            pace = ROUND_SECONDS * sampler.chains / max(run.cpu_seconds - before, 1e-3)
             length = max(1, min(int(length * min(pace, 20)), limit + run.warmup))
             if run.iteration == run.goal < limit:
                 _extend(run, kernel.keep, limit)
