@@ -1,6 +1,7 @@
 """Rare binary data: the desert shrubs and simulations of Morris and Reich, and NumPyro."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -174,7 +175,7 @@ def shrub_tables(record: Record, species: str, replicates: int) -> tuple[pd.Data
 def tamarix(record: Record) -> None:
     """Tamarix, cluster samples of 250.
 
-    Default fits to the first of the paper's 50 samples of 5 m cells; time includes warm-up. The
+    Default fits, warm-up included, to the first few of the paper's 50 samples of 5 m cells. The
     paper scores on the whole 10 m grid, where presence is twice as common. The honest scores are on
     unsampled 5 m cells: every presence, and 2,000 random absences weighted to stand for all. The
     smoother has weights exp(-distance / 40 m) and one pseudo-observation at the prevalence.
@@ -258,6 +259,12 @@ def other_designs(record: Record) -> None:
     count_converged(record, pd.concat(studies))
 
 
+class TamedGevLink(extremes.GevLink):
+    """With a prior that keeps the dependence away from zero, where NUTS sticks."""
+
+    priors = replace(extremes.GevLink.priors, dependence_beta=(15.0, 15.0))
+
+
 def beside_numpyro(record: Record, link: str, sites: int, draws: int) -> None:
     try:
         from benchmarks.peers import binary as peer
@@ -267,7 +274,7 @@ def beside_numpyro(record: Record, link: str, sites: int, draws: int) -> None:
     survey = census[extremes.random_sample(census, sites, seed=1)]
     compilation = compile_samplers()
     with measure() as cost:
-        fit = LINKS[link].fit(survey, seed=1)
+        fit = (TamedGevLink() if link == "GEV" else LINKS[link]).fit(survey, seed=1)
     points = fit.layout.locate(survey)
     data = cdist(points, points), survey.values > 0
     model = (
@@ -300,10 +307,11 @@ def beside_numpyro(record: Record, link: str, sites: int, draws: int) -> None:
 def numpyro_gev(record: Record) -> None:
     """The GEV link beside NumPyro.
 
-    The same model and priors under NUTS, on 40 random cells of a simulated census. Both times
-    include warm-up and leave out compilation.
+    The same model and priors under NUTS, on 60 random cells of a simulated census. Both times
+    include warm-up and leave out compilation. Both give the dependence a Beta(15, 15) prior, since
+    under the default Beta(2, 5) NUTS sticks where it is small.
     """
-    beside_numpyro(record, "GEV", 40, 6000)
+    beside_numpyro(record, "GEV", 60, 4000)
 
 
 @suite.case

@@ -16,7 +16,7 @@ numpyro.enable_x64()
 def gev_link(distances, present):
     """Every site is a knot, and the stable effects are in Kanter's non-centred form."""
     intercept = numpyro.sample("intercept", dist.Normal(0, 10))
-    alpha = numpyro.sample("dependence", dist.Beta(2, 5))
+    alpha = numpyro.sample("dependence", dist.Beta(15, 15))
     bandwidth = numpyro.sample("bandwidth", dist.LogNormal(np.log(0.05), 1.25))
     with numpyro.plate("knots", len(distances)):
         angle = numpyro.sample("angle", dist.Uniform(0, np.pi))

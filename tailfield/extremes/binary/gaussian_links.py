@@ -36,6 +36,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 class _GaussianLink(OccupancyModel):
     link: ClassVar[Link]
+    priors: ClassVar[Priors] = Priors()
     default_pairs: ClassVar[int] = 500_000
     bytes_a_pair: ClassVar[int] = 32 + 12 * RUNGS_KEPT
 
@@ -46,7 +47,7 @@ class _GaussianLink(OccupancyModel):
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> GaussianLinkFit:
         layout = self.lay_out(stations)
-        kernel = GaussianKernel(layout, layout.survey(stations), self.link, Priors())
+        kernel = GaussianKernel(layout, layout.survey(stations), self.link, self.priors)
         posterior = run_chains(kernel, sampler, seed)
         return GaussianLinkFit(model=self, stations=stations, layout=layout, posterior=posterior)
 

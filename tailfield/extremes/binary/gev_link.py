@@ -62,6 +62,7 @@ class GevLink(OccupancyModel):
 
     shape: float | Literal["free"] = 0.0
 
+    priors: ClassVar[Priors] = Priors(distance_median=0.05)
     default_pairs: ClassVar[int] = 4_000_000
     bytes_a_pair: ClassVar[int] = 64
 
@@ -87,7 +88,7 @@ class GevLink(OccupancyModel):
     ) -> GevLinkFit:
         layout = self.lay_out(stations)
         shape = None if self.shape == "free" else float(self.shape)
-        kernel = GevKernel(layout, layout.survey(stations), shape, Priors(distance_median=0.05))
+        kernel = GevKernel(layout, layout.survey(stations), shape, self.priors)
         kernel.explore(np.random.default_rng(seed))
         posterior = run_chains(kernel, sampler, seed)
         return GevLinkFit(model=self, stations=stations, layout=layout, posterior=posterior)
