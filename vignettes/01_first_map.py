@@ -62,7 +62,7 @@ print(f"{int(maps['extrapolated'].sum())} cells lie above or below every station
 # %%
 # What the model found
 # --------------------
-# The variogram of the loess residuals is flat: two near stations differ as much as two far ones.
+# The variogram of the loess residuals does not rise: near stations differ as much as far ones.
 # Nothing is left to krige, and the model says so.
 
 fit.plot()

@@ -31,7 +31,6 @@ from tailfield.data.times import look_up_times
 from tailfield.interpolation import accuracy
 from tailfield.interpolation.empirical import EmpiricalVariogram, binned, groups_of
 from tailfield.interpolation.trends import Drift
-from tailfield.interpolation.variograms import Variogram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -243,6 +242,9 @@ class InterpolationFit(Fit):
     def empirical_variogram(self, **binning: Any) -> EmpiricalVariogram:
         """The variogram of the trend's residuals, binned as by `empirical_variogram`."""
         scale = f"{self.model.transform} " if self.model.transform else ""
+        variogram = getattr(self.settled, "variogram", None)
+        if variogram is not None and variogram.covariate_ranges:
+            binning["covariance"] = variogram.covariance(self.model.covariates)
         return EmpiricalVariogram(
             table=binned(self.residual_samples(), **binning),
             unit=self.plane.unit,
@@ -251,8 +253,7 @@ class InterpolationFit(Fit):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the variogram of the trend's residuals, with the fitted model if there is one."""
-        variogram: Variogram | None = getattr(self.settled, "variogram", None)
-        return self.empirical_variogram().plot(variogram, ax=ax)
+        return self.empirical_variogram().plot(getattr(self.settled, "variogram", None), ax=ax)
 
     def panels(self) -> list[Panel]:
         def directional(ax: Axes) -> Axes:

@@ -16,8 +16,8 @@ from scipy.spatial.distance import pdist
 
 from tailfield.core import plotting
 from tailfield.core.checks import check_between, check_count
-from tailfield.core.covariances import Family
-from tailfield.core.gaussian_process import Sample
+from tailfield.core.covariances import Family, correlation
+from tailfield.core.gaussian_process import Covariance, Sample
 from tailfield.core.model import require_stations
 from tailfield.core.records import Record
 from tailfield.core.typing import Array
@@ -40,7 +40,8 @@ class EmpiricalVariogram(Record):
     ----------
     table
         A row for each bin that has a pair: `distance` (their mean), `semivariance`, `pairs`, and
-        `direction` if there are directions.
+        `direction` if there are directions. A fit adds `expected`, its model's value for the same
+        pairs, if covariates are in its distance.
     """
 
     table: pd.DataFrame
@@ -99,6 +100,9 @@ class EmpiricalVariogram(Record):
             label = model.family if model.sill else "nugget alone"
             label += ", at equal covariates" * bool(model.covariate_ranges)
             ax.plot(along, model(along), color="black", label=label)
+            if "expected" in table and "direction" not in table:
+                label = f"{model.family}, at these pairs' covariates"
+                ax.plot(table["distance"], table["expected"], "k--", label=label)
         ax.set(xlabel=f"distance ({self.unit})", xlim=(0, None), ylim=(0, None))
         ax.set_ylabel(plotting.plain(f"semivariance of {self.name}"))
         if len(table):
@@ -171,6 +175,7 @@ def binned(
     cutoff: float | None = None,
     directions: Sequence[float] | None = None,
     tolerance: float | None = None,
+    covariance: Covariance | None = None,
 ) -> pd.DataFrame:
     """The table of an `EmpiricalVariogram`, from the pairs within each sample."""
     check_count("bins", bins)
@@ -186,23 +191,24 @@ def binned(
         tolerance = 90 / len(angles) if len(angles) > 1 else 22.5
     check_between("tolerance", tolerance, 0)
 
-    sums = np.zeros((len(angles), 3, bins))
+    names = ["distance", "semivariance"] + ["expected"] * (covariance is not None)
+    sums = np.zeros((len(angles), 1 + len(names), bins))
     for sample in samples:
-        distance, bearing, half_square, pairs = _pairs(sample, cutoff)
+        pairs, bearing, distance, *others = _pairs(sample, cutoff, covariance)
         place = np.clip(np.ceil(distance / cutoff * bins).astype(int) - 1, 0, bins - 1)
         for totals, angle in zip(sums, angles, strict=True):
             aligned = directions is None or np.abs((bearing - angle + 90) % 180 - 90) <= tolerance
-            for total, quantity in zip(totals, (distance, half_square, 1), strict=True):
+            for total, quantity in zip(totals, (1, distance, *others), strict=True):
                 total += np.bincount(place, aligned * pairs * quantity, bins)
-    direction, _ = found = np.nonzero(sums[:, 2])
-    distance, half_square, pairs = (sums[:, column][found] for column in range(3))
-    table = pd.DataFrame({"distance": distance / pairs, "semivariance": half_square / pairs})
-    table["pairs"] = pairs.astype(int)
+    direction, _ = found = np.nonzero(sums[:, 0])
+    pairs, *columns = sums.transpose(1, 0, 2)[:, *found]
+    table = pd.DataFrame(dict(zip(names, columns / pairs, strict=True)))
+    table.insert(2, "pairs", pairs.astype(int))
     return table if directions is None else table.assign(direction=np.array(angles)[direction])
 
 
-def _pairs(sample: Sample, cutoff: float) -> tuple[Array, Array, Array, Array]:
-    """For pairs of places: distance, bearing, mean half squared difference and pairs of rows."""
+def _pairs(sample: Sample, cutoff: float, covariance: Covariance | None) -> list[Array]:
+    """For pairs of places: pairs of rows, bearing, distance, semivariance, and any model's."""
     if len(sample.values) > _MOST_PLACES:
         sample = sample.take(thinned(sample, _MOST_PLACES))
     size, distance = len(sample.values), pdist(sample.inputs[:, :2])
@@ -213,4 +219,9 @@ def _pairs(sample: Sample, cutoff: float) -> tuple[Array, Array, Array, Array]:
     bearing = np.degrees(np.arctan2(*(sample.inputs[second, :2] - sample.inputs[first, :2]).T))
     within = sample.scatter / sample.counts
     squares = (sample.values[first] - sample.values[second]) ** 2 + within[first] + within[second]
-    return distance[near], bearing, squares / 2, sample.counts[first] * sample.counts[second]
+    found = [sample.counts[first] * sample.counts[second], bearing, distance[near], squares / 2]
+    if covariance is not None:
+        apart = pdist(covariance.scaled(sample.inputs))[near]
+        similar = correlation(covariance.family, apart, 1.0, covariance.smoothness)
+        found.append(covariance.nugget + covariance.sill * (1 - similar))
+    return found

@@ -23,7 +23,7 @@ from tailfield.interpolation.base import POOLED, InterpolationFit, Interpolator
 from tailfield.interpolation.empirical import EmpiricalVariogram, binned
 from tailfield.interpolation.kriging_surface import KrigingSurface
 from tailfield.interpolation.tiles import estimation_blocks, thinned
-from tailfield.interpolation.trends import Drift, detrended
+from tailfield.interpolation.trends import Drift, detrended, with_values
 from tailfield.interpolation.variograms import Variogram, as_variogram, fit_by_reml, require_valid
 
 _EXACT_PLACES = 1_000
@@ -177,5 +177,10 @@ class KrigingFit(InterpolationFit):
         return rows
 
     def residual_samples(self) -> list[Sample]:
-        samples = (self.layers.sample(key)[0] for key in self.layers.keys)
-        return [detrended(sample, self.settled.trend) for sample in samples]
+        surfaces: list[Any] = [self.surface(key) for key in self.layers.keys]
+        if self.settled.estimator == "cressie":  # the residuals that it was fitted to
+            return [detrended(each.sample, self.settled.trend) for each in surfaces]
+        return [
+            with_values(each.sample, each.sample.values - each.design @ each.trend.coefficients)
+            for each in surfaces
+        ]

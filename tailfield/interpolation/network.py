@@ -39,9 +39,9 @@ def propose_sites(
     Returns
     -------
     DataFrame
-        A row for each site in the order chosen: `site`, `x` and `y` in the stations' coordinate
-        system, `mean_variance` once it and those before it are added, and `change`, that
-        variance's change as a share of the present one.
+        A row for each site in the order chosen: `site` if it has a name, `x` and `y` in the
+        stations' CRS, `mean_variance` once it and those before it are added, and `change`,
+        that variance's change as a share of the present one.
     """
     check_count("count", count)
     network = _Network(fit)
@@ -142,6 +142,7 @@ class _Network:
 def _table(fit: KrigingFit, sites: Stations, variances: list[float]) -> pd.DataFrame:
     x, y = reproject(sites.x, sites.y, sites.crs, fit.stations.crs)
     after = np.array(variances[1:])
-    table = {"site": sites.site, "x": x, "y": y, "mean_variance": after}
+    table = ({"site": sites.site} if sites.columns.site else {}) | {"x": x, "y": y}
+    table["mean_variance"] = after
     order = pd.RangeIndex(1, len(sites) + 1, name="order")
     return pd.DataFrame(table | {"change": after / variances[0] - 1}, index=order)

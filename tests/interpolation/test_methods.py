@@ -79,7 +79,7 @@ def test_cressies_fit_recovers_a_curve(family):
 
 def test_cressies_fit_minimises_his_criterion():
     empirical = Kriging(covariates="height").fit(network(200)).empirical_variogram()
-    distance, observed, pairs = empirical.table.to_numpy().T
+    distance, observed, pairs = empirical.table[["distance", "semivariance", "pairs"]].to_numpy().T
     best = empirical.fit()
 
     def criterion(variogram):
@@ -100,6 +100,8 @@ def test_a_covariate_in_the_distance_catches_an_inversion():
     )
     assert near.jackknife()["mae"].item() < 0.5 * far.jackknife()["mae"].item()
     assert not far.variogram.covariate_ranges
+    bins = near.empirical_variogram().table
+    assert (bins["expected"] > near.variogram(bins["distance"])).all()
 
 
 def test_every_target_has_its_nearest_stations_in_any_company():
