@@ -44,7 +44,7 @@ gev.summary().round(2)
 # -----------------
 # Maxima discard the second-worst storm of a bad year. The generalised Pareto distribution (GPD)
 # uses every storm above a threshold. Where it holds, the mean excess is a straight line and the
-# fitted shape stays level. Take the lowest such threshold.
+# fitted shape stays level.
 
 record, candidates = rain.dropna(), np.linspace(5, 50, 16)
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
@@ -54,8 +54,9 @@ left.set(xlabel="threshold (mm)", ylabel="mean excess (mm)")
 right.set(xlabel="threshold (mm)")
 
 # %%
-# Both are steady from about 20 mm. A storm that lasts several days should count once: ``run=2``
-# keeps its peak, and ends it after two days below the threshold.
+# Both hold up to about 35 mm, where the data thin out, so 20 mm is a safe threshold. A storm that
+# lasts several days should count once: ``run=2`` keeps its peak, and ends it after two days below
+# the threshold.
 
 gpd = extremes.fit_gpd(record, threshold=20, run=2, per_year=365.25)
 gpd
@@ -70,7 +71,7 @@ figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="const
 for ax, fit, title in zip(panels, (gev, gpd), ("annual maxima", "storm peaks"), strict=True):
     fit.plot(ax=ax).plot(100, truth, "r*", markersize=11, label="truth")
     ax.set(title=title, xlabel="return period (years)", ylabel="daily rain (mm)")
-    ax.legend()
+    ax.legend(loc="upper left")
 
 pd.concat({"GEV": gev.return_levels(100), "GPD": gpd.return_levels(100)}).round()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tailfield.core.typing import Array
 from tailfield.verification.lattice import Frame, carry
-from tailfield.verification.levels import Alignment
+from tailfield.verification.levels import Alignment, shared_detail, soften
 from tailfield.verification.newton import minimise
 from tailfield.verification.objective import Errors, Objective, Point
 from tailfield.verification.search import find_start
@@ -36,6 +36,7 @@ class Solution:
     objective: Objective
     point: Point
     converged: bool
+    softening: int  # the blur, in cells, that the last stage kept
 
     @property
     def displacement(self) -> Array:
@@ -72,7 +73,7 @@ def fit_warp(
     start = find_start(frame, forecast, observed, kind or "affine")
     alignment = Alignment(frame, forecast, observed, start)
     families: list[Family] = [Global(frame, kind)] * 4 if kind else [*nested_splines(frame, knots)]
-    point = None
+    point, softening, doubt = None, 0, 0.0
     for smoothing, halvings, steps in STAGES:
         if 0 < smoothing < 0.75 * frame.step.min():
             continue
@@ -83,6 +84,29 @@ def fit_warp(
         elif point is not None:
             warp = point.parameters[: family.size]
         objective = Objective(level, family, warp, penalty=penalty, errors=errors)
+        # A poor match is left sharp: the detail that it gets wrong is not mere noise.
+        if smoothing == 0 and doubt < 0.5 and (softening := _softening(objective)):
+            level = alignment.softened(softening)
+            objective = Objective(level, family, warp, penalty=penalty, errors=errors)
         point, converged = minimise(objective, steps=steps, tolerance=TOLERANCE)
+        doubt = objective.doubt
     assert point is not None
-    return Solution(start, objective, point, converged)
+    return Solution(start, objective, point, converged, softening)
+
+
+def _softening(objective: Objective) -> int:
+    """The blur, in cells, that hides the forecast's noise from the last stage: usually none.
+
+    Interpolation averages noise away, so a forecast with noise from cell to cell draws a warp
+    towards half-cell displacements.
+    """
+    point, level = objective.at(objective.first), objective.level
+    assert point is not None
+    fields = np.concatenate([level.observed, point.gain * point.warped])
+    fields[:, level.weight == 0] = np.nan
+    for cells, enough in (0, 0.5), (1, 0.95), (2, 0.95), (4, 0):
+        observed, fitted = np.split(np.nan_to_num(soften(fields, cells)), 2)
+        shared, own = shared_detail(observed, fitted, level.weight).sum(axis=(1, 2))
+        if shared >= enough * own:
+            return cells
+    return 0

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from tailfield.core.resampling import Interpolation
 from tailfield.core.typing import Array
@@ -78,6 +79,16 @@ class Alignment:
         forecast /= blur(everywhere, (self.x, self.y), fine, smoothing)
         return Level(*coarse, observed, share, forecast, to_index(*fine), "bicubic", unwarped)
 
+    def softened(self, cells: int) -> Level:
+        """Every cell, lightly blurred, but for those by an edge, where a blur hides less noise."""
+        surface = Surface(soften(self.surface.fields, cells), self.surface.outside, "bicubic")
+        observed = soften(np.where(self.known, self.observed, np.nan), cells)
+        level = Alignment(self.frame, surface, observed, self.start).level(0)
+        inner = level.weight * ndimage.minimum_filter(
+            ndimage.binary_closing(level.weight > 0), 2 * cells + 1, mode="constant"
+        )
+        return replace(level, weight=inner) if inner.sum() > level.weight.sum() / 2 else level
+
 
 def blur(
     fields: Array, axes: tuple[Array, Array], onto: tuple[Array, Array], smoothing: float
@@ -98,3 +109,26 @@ def explained_share(observed: Array, forecast: Array, weight: Array) -> float:
     weighted = a * weight
     shared, spreads = np.vdot(weighted, b), np.vdot(weighted, a) * np.vdot(b * weight, b)
     return float(min(shared**2 / spreads, 1)) if shared > 0 and spreads > 1e-24 else 0.0
+
+
+def shared_detail(observed: Array, fitted: Array, weight: Array) -> Array:
+    """At each cell, the product of the two fields' gradients, and the fitted one's square.
+
+    Gradients of the forecast's own errors add to the second and not to the first, so their ratio
+    over a region is the share of the forecast's detail that says anything about position.
+    """
+    products = np.zeros((2, *weight.shape))
+    for ahead, behind in (np.s_[..., 1:, :], np.s_[..., :-1, :]), (np.s_[..., 1:], np.s_[..., :-1]):
+        rise = (fitted[ahead] - fitted[behind]) * (weight[ahead] * weight[behind])
+        for total, field in zip(products, (observed, fitted), strict=True):
+            total[ahead] += np.sum(rise * (field[ahead] - field[behind]), axis=0)
+    return products
+
+
+def soften(fields: Array, cells: float) -> Array:
+    """Blur fields of shape (component, y, x) by a few cells, keeping their gaps."""
+    known = ~np.isnan(fields[0])
+    blurred = ndimage.gaussian_filter(np.nan_to_num(fields), cells, axes=(1, 2))
+    if known.all():
+        return blurred
+    return blurred / np.where(known, ndimage.gaussian_filter(known * 1.0, cells), np.nan)

@@ -52,7 +52,7 @@ def minimise(objective: Objective, *, steps: int, tolerance: float) -> tuple[Poi
         values.append(point.value)
         if len(values) > _PATIENCE:
             gained = (values[-1 - _PATIENCE] - point.value) / _PATIENCE
-            if gained < tolerance * (point.value + 0.02):
+            if gained < tolerance * (point.value + 0.002):
                 return point, True
     return point, False
 

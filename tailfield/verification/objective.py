@@ -140,7 +140,7 @@ class Objective:
         by_warp = self.by_warp(point, by_node) + self.family.pull_back(warp, by_prior.ravel())
         return np.concatenate([by_warp, by_amplitude])
 
-    def hessian(self, point: Point, trust: float = 1.0) -> Array:
+    def hessian(self, point: Point, trust: Array | float = 1.0) -> Array:
         """The Gauss-Newton Hessian, with the data's part multiplied by `trust`."""
         family, warp = self.family, self._split(point.parameters)[0]
         weight = np.broadcast_to(2 * trust * point.weight, point.warped.shape)

@@ -201,6 +201,8 @@ class Verification:
         found = list(self.notes)
         if self.mse_after > self.mse_dry > 0:
             found.append("Even after warping, the forecast is worse than zero everywhere.")
+        if self.reduction < -0.005:
+            found.append("Lining up the patterns raises the error, which is one of amplitude.")
         if not _FAIR_MASS[0] <= self.mass_ratio <= _FAIR_MASS[1]:
             found.append(
                 f"The warp leaves {self.mass_ratio:.0%} of the forecast's mass, so part of the "
@@ -222,7 +224,7 @@ class Verification:
             f"removes by chance, misplacement is {round(100 * net)}% ({self.level:.0%} interval "
             f"{round(100 * lower)}% to {round(100 * upper)}%).",
             f"On average the forecast lies {place if x or y else 'in the right place'} and is "
-            f"turned {abs(turn)}° {'clockwise' if turn < 0 else 'anticlockwise'}, which is "
+            f"turned {abs(turn)}° {'clockwise' if turn < 0 else 'anticlockwise'}. Overall this is "
             f"{'significant' if self.significant else 'not significant'}.",
             f"The MSE goes from {self.mse_before:.4g} to {self.mse_after:.4g}; zero everywhere "
             f"scores {self.mse_dry:.4g}. Mass kept {self.mass_ratio:.0%}, bending energy "

@@ -22,7 +22,7 @@ class Surface:
     """Fields with shape (component, y, x), whose components are missing in the same cells."""
 
     def __init__(self, fields: Array, outside: Outside, interpolation: Interpolation) -> None:
-        self.fields, self.interpolation = fields, interpolation
+        self.fields, self.outside, self.interpolation = fields, outside, interpolation
         self.known = ~np.isnan(fields[0])
         filled = fields
         if not self.known.all():

@@ -15,6 +15,7 @@ from scipy.linalg import cho_solve
 
 from tailfield.core.typing import Array
 from tailfield.verification.fitting import Solution
+from tailfield.verification.levels import blur, shared_detail, soften
 from tailfield.verification.newton import factorise
 from tailfield.verification.noise import Noise
 
@@ -41,7 +42,7 @@ class Linearised:
         self._solution = solution
         self._objective, self._point = objective, point = solution.objective, solution.point
         self._used = objective.level.weight > 0
-        self._trust = max(self._shared_detail() * objective.firmness(point), 0.05)
+        self._trust = self._shared_detail() * max(objective.firmness(point), 0.05)
         # The start was itself fitted to the data, so its pull is no information about the truth.
         self._anchor, count = objective.anchor_hessian(point), objective.family.size
         hessian = objective.hessian(point, self._trust)
@@ -70,21 +71,20 @@ class Linearised:
         second = sum(np.sum(np.diff(fitted, 2, axis) ** 2) for axis in (1, 2))
         return float(second / max(first**2, 1e-100))
 
-    def _shared_detail(self) -> float:
-        """The share of the warped forecast's gradient that the observed field has too.
+    def _shared_detail(self) -> Array:
+        """Around each cell, the share of the warped forecast's gradient that the observed has too.
 
         The Gauss-Newton Hessian counts every gradient in the forecast as information, but those of
         its own errors carry none. The expected Hessian has the product of both fields' gradients.
         """
-        shared = own = 1e-300
-        fitted = self._point.gain * self._point.warped
-        for a, b, used in (
-            (fitted, self._objective.level.observed, self._used),
-            (fitted.swapaxes(1, 2), self._objective.level.observed.swapaxes(1, 2), self._used.T),
-        ):
-            rise = np.diff(a) * (used[:, 1:] & used[:, :-1])
-            shared, own = shared + np.sum(rise * np.diff(b)), own + np.sum(rise * rise)
-        return min(float(shared / own), 1.0)
+        level = self._objective.level
+        products = shared_detail(
+            level.observed, self._point.gain * self._point.warped, level.weight
+        )
+        cells = level.x, level.y
+        x, y = (np.linspace(axis[0], axis[-1], 24) for axis in cells)
+        shared, own = blur(blur(products, cells, (x, y), 1 / 16), (x, y), cells, 1 / 24) + 1e-100
+        return np.clip(shared / own, 0.02, 1.25)
 
     def _absorb(self, errors: Array) -> Array:
         score = self._objective.transposed(self._point, self._unit * self._used * errors)
@@ -135,13 +135,14 @@ class Linearised:
         total, left = np.vdot(before, before), np.vdot(after, after)
         if left <= 1e-18 * total or total == 0:
             return Estimate(-np.inf if total else 0.0)
-        # Only the scatter about a straight line in the warped forecast is random.
-        used, filled = known_after[0], np.nan_to_num(warped)
+        # Errors from beyond the grid are not random, nor is a straight line in the warped forecast.
+        used, filled = known_after[0] & self._used, np.nan_to_num(warped)
         a, b = (used * (f - f[:, used].mean(axis=1)[:, None, None]) for f in (after, filled))
         random = a - b * np.vdot(a, b) / max(np.vdot(b, b), 1e-300)
         noise = Noise(random, filled, used)
         noise.restore_like(self._noise)
-        absorbed = (self._optimism - 1) * np.vdot(random * self._wet, random)
+        seen = soften(random, self._solution.softening)
+        absorbed = (self._optimism - 1) * np.vdot(seen * self._wet, seen)
         left += absorbed
         linear = 2 * ((after - random) / left - known_before * (before - random) / total)
         variance, freedom = noise.variance_of(linear)

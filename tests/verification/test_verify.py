@@ -69,7 +69,7 @@ def test_two_features_displaced_in_opposite_directions():
     assert found.reduction > 0.95
 
 
-@pytest.mark.parametrize("amplitude", ["linear", "curved", "patchy"])
+@pytest.mark.parametrize("amplitude", ["linear", "curved", "patchy", "grainy"])
 def test_an_error_in_amplitude_alone_is_no_significant_displacement(amplitude):
     observed = 0.1 + plume(20, 22, 8) + 0.6 * plume(40, 12)
     patches = simulate(SHAPE, seed=3)[0].values
@@ -77,6 +77,7 @@ def test_an_error_in_amplitude_alone_is_no_significant_displacement(amplitude):
         "linear": 1.5 * observed + 0.2,
         "curved": observed**1.2,
         "patchy": observed * (0.7 + 0.05 * patches),
+        "grainy": 1.3 * observed + 0.03 * np.random.default_rng(3).normal(size=SHAPE),
     }[amplitude]
     found = verify(forecast, observed)
     assert not found.significant
