@@ -13,7 +13,9 @@ from .maxstable import map_sites as map_sites
 from .maxstable import plot_beside_pca as plot_beside_pca
 from .maxstable import simulate_maxima as simulate_maxima
 from .skewt import GaussianProcess as GaussianProcess
+from .skewt import GaussianProcessFit as GaussianProcessFit
 from .skewt import SkewT as SkewT
+from .skewt import SkewTFit as SkewTFit
 from .skewt import simulate_extremes as simulate_extremes
 from .tails import GevFit as GevFit
 from .tails import GpdFit as GpdFit

@@ -61,12 +61,12 @@ def same_cell(distances: Array, box: Array, knots: int, pairs: int = 4000) -> Ar
 def limiting_chi(fit: SkewTFit, distances: Any, level: float) -> pd.DataFrame:
     """The posterior of chi at infinite levels: zero for the Gaussian process."""
     check_between("level", level, 0, 1)
-    length, latent = fit.units.length, fit.draws.latent
+    length, latent = fit.units.length, fit._draws.latent
     given = np.linspace(0, length / 2, 41) if distances is None else np.ravel(distances)
     if given.dtype.kind not in "iuf" or not (np.isfinite(given) & (given >= 0)).all():
         raise InputError(f"distances must be numbers, 0 or more; found {distances!r}.")
     apart, curves = given / length, np.zeros((1, len(given)))
-    if not fit.draws.gaussian:
+    if not fit._draws.gaussian:
         curves = same_cell(apart, fit.units.box, latent["marks"].shape[-1]) * [
             one_cell_chi((1 - m[2]) * covariances.matern(apart, m[0], m[1]), *own[[DEGREES, SLANT]])
             for m, own in zip(latent["matern"], latent["margin"], strict=True)
@@ -97,7 +97,7 @@ def replicates(fit: SkewTFit, *, ranked: bool = False) -> tuple[Stations, Array]
 
     Places are in km. With `ranked`, only sites whose days can be ranked are taken.
     """
-    (network, present), draws, units = _network(fit), fit.draws, fit.units
+    (network, present), draws, units = _network(fit), fit._draws, fit.units
     usable = np.flatnonzero(_rankable(network.values, present) if ranked else present.any(axis=0))
     chosen = usable[np.linspace(0, len(usable) - 1, min(len(usable), MOST_SITES)).astype(int)]
     places, present = network.sites[chosen], present[:, chosen]

@@ -35,7 +35,7 @@ PERIOD_DRAWS = 100
 
 
 class SkewTFit(BayesianFit):
-    """The fit of a `SkewT` or a `GaussianProcess`.
+    """The fit of a `SkewT`.
 
     What `predict` gives depends on the target's times. A fitted day is interpolated from that
     day's readings. Any other day is a new one. A target with no times stands for a fitted day
@@ -59,7 +59,7 @@ class SkewTFit(BayesianFit):
     block_rows: ClassVar[int] = 8_192
 
     @cached_property
-    def draws(self) -> Draws:
+    def _draws(self) -> Draws:
         """The kept draws, on the standard scale."""
         return Draws(self.posterior.latent, self.sites, self.times, self.units.box, self.neighbours)
 
@@ -82,7 +82,7 @@ class SkewTFit(BayesianFit):
         self, places: Array, times: Array, chosen: Array, latent: bool, cells: Any = ...
     ) -> tuple[Array, Array]:
         """The mean less ``x' beta``, and the sd, of each draw at `cells` of (times, places)."""
-        draws, days = self.draws, self.draws.days(times)
+        draws, days = self._draws, self._draws.days(times)
         kriger, means, sds = draws.kriger(places), [], []
         rng = np.random.default_rng(zlib.crc32(times[days < 0].tobytes()))
         for draw in chosen:
@@ -99,15 +99,15 @@ class SkewTFit(BayesianFit):
         places, times = self.units.locate(points), self._times(points)
         if times is None:
             return self._any_day(points, places, latent)
-        design, new = self._design(points), self.draws.days(times) < 0
-        if self.draws.temporal:  # each new day has marks of its own, whatever else is asked for
+        design, new = self._design(points), self._draws.days(times) < 0
+        if self._draws.temporal:  # each new day has marks of its own, whatever else is asked for
             groups = [~new, *(times == time for time in np.unique(times[new]))]
         else:
             groups = [~new, new]
         rows = tuple(np.flatnonzero(group) for group in groups if group.any())
         parts = tuple(
             self._new_day(design[own], latent)
-            if new[own[0]] and not (self.draws.temporal or self.draws.gaussian)
+            if new[own[0]] and not (self._draws.temporal or self._draws.gaussian)
             else self._mixture(places[own], times[own], design[own], latent)
             for own in rows
         )
@@ -116,15 +116,15 @@ class SkewTFit(BayesianFit):
     def _mixture(self, places: Array, times: Array, design: Array, latent: bool) -> Distribution:
         places, place = np.unique(places, axis=0, return_inverse=True)
         times, time = np.unique(times, return_inverse=True)
-        every = np.arange(len(self.draws))
+        every = np.arange(len(self._draws))
         means, sds = self._components(places, times, every, latent, (time, place.ravel()))
-        return NormalMixture(**self._in_units(means + self.draws.location(every, design), sds))
+        return NormalMixture(**self._in_units(means + self._draws.location(every, design), sds))
 
     def _any_day(self, points: Stations, places: Array, latent: bool) -> Distribution:
-        chosen = self.draws.spread(max(POOLED_COMPONENTS // len(self.times), 2))
+        chosen = self._draws.spread(max(POOLED_COMPONENTS // len(self.times), 2))
         design = self._design(on_every_day(points, self.model.covariates, self.times))
         means, sds = self._components(places, self.times, chosen, latent)
-        means += self.draws.location(chosen, design).reshape(means.shape)
+        means += self._draws.location(chosen, design).reshape(means.shape)
         shape = -1, len(points)
         return NormalMixture(**self._in_units(means.reshape(shape), sds.reshape(shape)))
 
@@ -138,14 +138,14 @@ class SkewTFit(BayesianFit):
         if latent not in self._tables:
             self._tables[latent] = tabulate(margin[:, DEGREES], margin[:, SLANT] / sd)
         return SkewTMixture(
-            locations=response.undo(self.draws.location(np.arange(len(margin)), design)),
+            locations=response.undo(self._draws.location(np.arange(len(margin)), design)),
             scales=response.scale * margin[:, SCALE] * sd,
             logits=self._tables[latent][0],
             moments=self._tables[latent][1],
         )
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
-        draws, asked = self.draws, self._times(points)
+        draws, asked = self._draws, self._times(points)
         places, place = np.unique(self.units.locate(points), axis=0, return_inverse=True)
         if asked is None:
             design = self._design(on_every_day(points, self.model.covariates, self.times))
@@ -214,9 +214,9 @@ class SkewTFit(BayesianFit):
         self._times(rows)
         design = np.full((*present.shape, len(self.units.names)), np.nan)
         design[present] = self._design(rows)
-        chosen = self.draws.spread(PERIOD_DRAWS)
+        chosen = self._draws.spread(PERIOD_DRAWS)
         means, sds = self._components(self.units.locate(points), period.times, chosen, False)
-        means += np.where(present, self.draws.location(chosen, design), np.nan)
+        means += np.where(present, self._draws.location(chosen, design), np.nan)
         counts = np.isfinite(means[0]).sum(axis=0)
         return RankedDay(**self._in_units(means, sds), ranks=ranks(counts))
 
@@ -263,6 +263,10 @@ class SkewTFit(BayesianFit):
             title="How often two sites are extreme together", caption=band, draw=self.plot_chi
         )
         return [qq, chi] if diagnostics.has_chi(self) else [qq]
+
+
+class GaussianProcessFit(SkewTFit):
+    """The fit of a `GaussianProcess`, which answers the same questions as a `SkewTFit`."""
 
 
 def _rank_of(p: float, counts: Array) -> Array:

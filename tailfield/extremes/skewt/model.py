@@ -31,7 +31,7 @@ from tailfield.core.typing import Array
 from tailfield.data import InputError, Stations, sample_grid
 from tailfield.data.errors import plural, warn
 
-from .fit import SkewTFit
+from .fit import GaussianProcessFit, SkewTFit
 from .network import Network, Units, fitted_times
 from .priors import Priors
 from .sampler import SkewTKernel
@@ -116,7 +116,7 @@ class _Process(Model):
     ) -> SkewTFit:
         stations = self._under_proxies(stations)
         kernel = self.kernel(stations)
-        return SkewTFit(
+        return (SkewTFit if kernel.heavy else GaussianProcessFit)(
             model=self,
             stations=stations,
             posterior=run_chains(kernel, sampler, seed),

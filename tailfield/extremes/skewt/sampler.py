@@ -33,9 +33,9 @@ from .precision import Precision, as_precision
 from .priors import Priors
 from .sums import sum_over_cells
 
-ROUNDS = 3  # of steps 2 to 4 in a sweep, if there are several knots
-TRIES = 10  # places for each knot in a round
-FAR = 0.5  # the share of them that may be anywhere
+ROUNDS = 2  # of steps 2 to 4 in a sweep, if there are several knots
+TRIES = 24  # places for each knot in a round
+FAR = 0.25  # the share of them that may be anywhere
 
 
 @storable
@@ -72,7 +72,7 @@ class SkewTKernel(Kernel[State]):
     def __post_init__(self) -> None:
         self._censored = bool((self.network.kinds == CENSORED).any())
         self._unseen = bool((self.network.kinds != OBSERVED).any())
-        self.warmup = 100 if self.heavy or self._censored else 50
+        self.warmup = 100 if self.knots == 1 and (self.heavy or self._censored) else 60
         self.budget = 3000
         self.keep = int(np.clip(5e6 // self.network.values.size, 60, 200))
 
