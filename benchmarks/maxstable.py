@@ -1,6 +1,8 @@
 """Max-stable fields: the published bases and scores, and the speed of the sampler."""
 
+import dataclasses
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from tailfield.core import scores
 from tailfield.core.posterior import ConvergenceWarning, Posterior
 from tailfield.data import Stations
 from tailfield.extremes.maxstable import MaxStable, empirical_basis, simulate_maxima
+from tailfield.extremes.stable import kernel_log_weights
+from tailfield.extremes.tails.gev import gev_quantile
 
 suite = Suite("maxstable", "Max-stable fields")
 
@@ -129,6 +133,7 @@ def narccap_speed(record: Record) -> None:
     )
     record.row("Peak memory, MB", cost.peak_mb, target="under 1,024", met=cost.peak_mb < 1024)
     record.table(fit.summary()[["mean", "sd", "rhat", "ess_bulk"]], "The posterior")
+    record.table(fit.check_margins(), "Share of values above their return level")
 
 
 @suite.case
@@ -170,6 +175,7 @@ def fires_fit(record: Record) -> None:
     record.row("CPU s", cost.cpu)
     record.row("Alpha", fit.basis.dependence, other="published, on nine folds: 0.861")
     record.table(fit.summary()[["mean", "sd", "rhat", "ess_bulk"]], "The posterior")
+    record.table(fit.check_margins(), "Share of values above their return level")
 
 
 @suite.case
@@ -203,6 +209,57 @@ def fires_empirical(record: Record) -> None:
     record.row("Share of values above the 0.95 quantile", mean["above"])
 
 
+class Simulated(NamedTuple):
+    """Maxima, with the true basis and 50-year level at their sorted sites."""
+
+    maxima: Stations
+    weights: np.ndarray
+    level: np.ndarray
+
+
+def simulated(years: int, seed: int) -> Simulated:
+    """40 sites under four Gaussian kernels, with alpha 0.4 and shape 0.1."""
+    points = np.unique(np.random.default_rng(seed).random((40, 2)) * [10, 6], axis=0)
+    knots = np.array([[2, 1.5], [2, 4.5], [8, 1.5], [8, 4.5]])
+    weights = np.exp(kernel_log_weights(points, knots, 2.2))
+    location = 20 + 3 * np.sin(points[:, 0] / 2) + 0.5 * points[:, 1]
+    sites = Stations.from_arrays(*points.T)
+    maxima = simulate_maxima(sites, weights, years=years, location=location, scale=2, seed=seed)
+    return Simulated(maxima, weights, gev_quantile(0.98, location, 2, 0.1))
+
+
+@suite.case
+def return_levels(record: Record) -> None:
+    """What an estimated basis does to return levels.
+
+    40 simulated sites by 50 years, at rank 4, with alpha 0.4, GEV scale 2 and shape 0.1. Each fit
+    has no trend, and one chain of 150 draws. Errors are in the 50-year level, over sites.
+    """
+    rows = []
+    for seed in range(record.replicates(4)):
+        maxima, weights, truth = simulated(years=50, seed=seed)
+        learned = empirical_basis(maxima, rank=4)
+        known = dataclasses.replace(learned, weights=weights, dependence=0.4)
+        for name, basis in (("true", known), ("estimated", learned)):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                model = MaxStable(basis=basis, time_trend=False)
+                fit = model.fit(maxima, seed=1, sampler=FOLD_SAMPLER)
+            level = fit.return_level(50, fit.sites).to_frame()
+            rows.append(
+                {
+                    "basis": name,
+                    "alpha": basis.dependence,
+                    "shape": fit.summary()["mean"]["shape"],
+                    "mean error": np.mean(level["mean"] - truth),
+                    "posterior sd": level["sd"].mean(),
+                    "coverage of 95% intervals": scores.coverage(truth, level.lower, level.upper),
+                }
+            )
+    means = pd.DataFrame(rows).groupby("basis", sort=False).mean()
+    record.table(means, f"Means over {len(rows) // 2} replicates")
+
+
 @suite.case
 def numpyro(record: Record) -> None:
     """Against NumPyro's NUTS.
@@ -213,12 +270,7 @@ def numpyro(record: Record) -> None:
     """
     from benchmarks.peers.maxstable_numpyro import sample
 
-    points = np.random.default_rng(1).random((40, 2)) * [10, 6]
-    knots = np.array([[2, 1.5], [2, 4.5], [8, 1.5], [8, 4.5]])
-    weights = np.exp(-((points[:, None] - knots) ** 2).sum(axis=2) / 10)
-    location = 20 + 3 * np.sin(points[:, 0] / 2) + 0.5 * points[:, 1]
-    sites = Stations.from_arrays(*points.T)
-    maxima = simulate_maxima(sites, weights, years=20, location=location, scale=2, seed=1)
+    maxima = simulated(years=20, seed=1).maxima
     with warnings.catch_warnings(), measure() as cost:
         warnings.simplefilter("ignore", ConvergenceWarning)
         fit = MaxStable(rank=4).fit(maxima, seed=1, sampler=tf.Sampler(chains=2, draws=250))

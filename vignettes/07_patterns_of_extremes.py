@@ -73,11 +73,21 @@ extremes.map_sites(seats, change, polygons=counties, ax=panels[1, 1], diverging=
 panels[1, 1].set_title("Change in the 50-year rainfall since 1971")
 
 # %%
+# The levels rise towards the coast, as they should. But the fit takes the patterns as known, and
+# reads their errors as a heavier tail. Here the levels are too high, by more than their posterior
+# sd allows. With no truth at hand, count how often the data passed them.
+
+at_seats = fit.return_level(50, seats)
+error = at_seats.mean - extremes.gev_quantile(0.98, location[-1], scale=9, shape=0.1)
+print(f"Mean error {error.mean():.0f} mm, mean posterior sd {at_seats.sd.mean():.0f} mm")
+fit.check_margins().round(3)
+
+# %%
 # All at once
 # -----------
-# Simulate new years, and count the counties above their own 50-year level. Every curve has the same
-# mean, 2% of counties a year. Independence spreads them thinly over many years; in truth they come
-# in a few bad ones.
+# Simulate new years, and count the counties above their own 50-year level. This needs the patterns
+# alone. Every curve has the same mean, 2% of counties a year. Independence spreads them thinly over
+# many years; in truth they come in a few bad ones.
 
 shares = fit.exceeding_share(50, seats, seed=1)
 long_record = extremes.simulate_maxima(seats, routes, years=20_000, dependence=0.35, seed=2)

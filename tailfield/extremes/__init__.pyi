@@ -7,6 +7,7 @@ from .binary import simulate_gev as simulate_gev
 from .binary import simulate_hotspots as simulate_hotspots
 from .binary import simulate_logistic as simulate_logistic
 from .maxstable import MaxStable as MaxStable
+from .maxstable import MaxStableFit as MaxStableFit
 from .maxstable import empirical_basis as empirical_basis
 from .maxstable import kernel_basis as kernel_basis
 from .maxstable import map_sites as map_sites

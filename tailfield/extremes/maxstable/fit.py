@@ -67,12 +67,16 @@ class MaxStableFit(BayesianFit):
     def _draws(self) -> Draws:
         return Draws(self.posterior.latent, self.design, self.network, self.basis)
 
+    def _margin(self, times: Array, points: Stations) -> GevMixture:
+        location, scale, shape = self._draws.margins(points).at(times)
+        return GevMixture(locations=location, scales=scale, shapes=shape)
+
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         times, places = self._draws.times(points)
-        location, scale, shape = self._draws.margins(points).at(times)
         fitted = places >= 0
         if not (latent or fitted.any()):
-            return GevMixture(locations=location, scales=scale, shapes=shape)
+            return self._margin(times, points)
+        location, scale, shape = self._draws.margins(points).at(times)
         log_theta = self._draws.log_theta(points, times, places)
         if latent:
             return Samples(draws=gev_from_gumbel(log_theta, location, scale, shape))
@@ -172,7 +176,7 @@ class MaxStableFit(BayesianFit):
 
     def _require_trend(self) -> None:
         if not self.design.trend:
-            raise InputError("This fit has no trend in time. Fit MaxStable(trend=True).")
+            raise InputError("This fit has no trend in time. Fit MaxStable(time_trend=True).")
 
     def simulate(
         self, n: int, target: TargetLike, *, time: Any = None, seed: int | None = None
@@ -180,15 +184,11 @@ class MaxStableFit(BayesianFit):
         """Simulate `n` new years like `time`, by default the last, as (n, *target's shape)."""
         at = self.design.one_time(time)
 
-        def distribution(points: Stations) -> Distribution:
-            location, scale, shape = self._draws.margins(points).at(at)
-            return GevMixture(locations=location, scales=scale, shapes=shape)
-
         def draw(points: Stations, n: int, rng: Generator) -> Array:
             times, unfitted = np.repeat(at, len(points)), np.full(len(points), -1)
             return self._draw_at(points, n, rng, times, unfitted, latent=False)
 
-        return self.prediction(target, distribution, draw).sample(n, seed=seed)
+        return self.prediction(target, partial(self._margin, at), draw).sample(n, seed=seed)
 
     def exceeding_share(
         self,
@@ -218,6 +218,29 @@ class MaxStableFit(BayesianFit):
         )
         rng = np.random.default_rng(seed)
         return exceeding_shares(blocks, self.basis.rank, self.basis.dependence, gumbel, n, rng)
+
+    def check_margins(self) -> pd.DataFrame:
+        """How often the values fitted passed their return levels, beside how often they should.
+
+        An imperfect basis can bias the margins. `lower` and `upper` bound the share in 95% of
+        records of this length, so an `observed` share outside them is a sign of that.
+        """
+        chances, rng = np.empty(len(self.stations)), np.random.default_rng(0)
+        for start in range(0, len(chances), self.block_rows):
+            rows = self.stations[block := slice(start, start + self.block_rows)]
+            margin = self._margin(self._draws.times(rows)[0], rows)
+            chances[block] = margin.exceedance(rows.values)
+        sites, table = self.stations.site_index.codes, {}
+        uncensored = np.mean(self.stations.values > self.thresholds[sites])
+        for period in np.ceil(np.array([1, 2, 5, 10]) * max(1 / uncensored, 5)).astype(int):
+            shares = self.exceeding_share(
+                period, self.sites, n=4_000, weights=np.bincount(sites), seed=0
+            )
+            records = rng.choice(shares, (1_000, len(self.design.times))).mean(axis=1)
+            observed = np.mean(chances < 1 / period)
+            table[period] = observed, 1 / period, *np.quantile(records, [0.025, 0.975])
+        columns = ["observed", "expected", "lower", "upper"]
+        return pd.DataFrame.from_dict(table, "index", columns=columns).rename_axis("period")
 
     def plot(
         self, ax: Axes | None = None, *, period: float = _PLOTTED_PERIOD, polygons: Any = None
@@ -252,6 +275,8 @@ class MaxStableFit(BayesianFit):
         if self.design.trend:
             caption = "The posterior mean of the trend in the GEV location."
             panels.append(Panel(title="Trend", caption=caption, draw=self.plot_trend))
+        caption = "The share of values above each return level should lie from lower to upper."
+        panels.append(Panel(title="Check of margins", caption=caption, table=self.check_margins()))
         if self.rank_scores is not None:
             caption = "Held-out quantile score at 0.95; lower is better."
             panels.append(Panel(title="Choice of rank", caption=caption, table=self.rank_scores))

@@ -71,7 +71,7 @@ class MaxStable(Model):
         is local: that quantile of a site's values, pooled with those of its nearest `neighbours`.
     covariates
         Columns on which the location and the log scale depend.
-    trend
+    time_trend
         Whether the location and the log scale have trends in time.
     bandwidth, dependence, contribution
         As in `empirical_basis`.
@@ -83,7 +83,7 @@ class MaxStable(Model):
     rank: int | Sequence[int] | None = None
     threshold: float | Quantile | None = None
     covariates: Sequence[str] = ()
-    trend: bool = True
+    time_trend: bool = True
     neighbours: int = 5
     bandwidth: float | None = None
     dependence: float | None = None
@@ -152,7 +152,7 @@ class MaxStable(Model):
         network, values = Network.of(stations), times_by_sites(stations)
         thresholds = local_thresholds(values, network.points, self.threshold, self.neighbours)
         check_exceedances(values, thresholds, network.sites)
-        design = Design.of(stations, network, values, thresholds, self.fit_columns, self.trend)
+        design = Design.of(stations, network, values, thresholds, self.fit_columns, self.time_trend)
 
         rank, rank_scores = next(iter(self._candidates), None), None
         if len(self._candidates) > 1:

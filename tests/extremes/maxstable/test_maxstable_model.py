@@ -65,7 +65,7 @@ def test_contract_with_dates_censoring_covariates_and_a_repeated_place(region, h
     )
     grid = make_grid(np.zeros((2, 3)), [-89.0, -88, -87], [41.0, 42], crs="EPSG:4326")
     settings = MaxStable(
-        basis="kernel", threshold=tf.Quantile(0.5), covariates=["heat", "height"], trend=False
+        basis="kernel", threshold=tf.Quantile(0.5), covariates=["heat", "height"], time_trend=False
     )
     fit = check_model(settings, daily, {"heat": grid, "height": grid + 500}, sampler=BRIEF)
     assert {"location[heat]", "log_scale[height]"} < set(fit.summary().index)
@@ -83,6 +83,14 @@ def test_shape_trend_and_return_levels_are_recovered(region, fit):
     level = fit.return_level(50, region.sites)
     truth = gev_quantile(0.98, 30 + 2 * region.sites.x, 3, 0.1)
     assert (np.abs(level.mean - truth) < 3 * level.sd).all() and level.sd.max() < 4
+
+
+def test_check_of_margins_passes_a_sound_fit_and_fails_a_shifted_one(fit):
+    sound = fit.check_margins()
+    assert sound["observed"].between(sound["lower"], sound["upper"]).all()
+    wetter = fit.stations.with_values(fit.stations.values + 5)
+    shifted = dataclasses.replace(fit, stations=wetter).check_margins()
+    assert (shifted["observed"] > shifted["upper"]).any()
 
 
 def test_held_out_values_and_sites_are_calibrated_and_learn_from_their_year(region, fit, held_out):
