@@ -114,7 +114,7 @@ def refusals(record: Record) -> None:
         block = gzip.compress(line * 250_000)
         (folder / "packed.gz").write_bytes(gzip.compress(header) + block * 2000)
         (folder / "memory.gz").write_bytes(gzip.compress(header) + block * 100)
-        (folder / "rows.gz").write_bytes(gzip.compress(b"1,2\n" * 10**6) * 100)
+        (folder / "rows.gz").write_bytes(block * 360)
         with netCDF4.Dataset(folder / "cells.nc", "w") as grid:
             for dim in "yx":
                 grid.createDimension(dim, 100_000)
@@ -123,7 +123,7 @@ def refusals(record: Record) -> None:
         cases = {
             "A file of 5 GB": ("sparse.csv", "file_bytes"),
             "A gzip file that unpacks to 21 GB": ("packed.gz", "decompressed_bytes"),
-            "100 million rows": ("rows.gz", "rows"),
+            "90 million rows": ("rows.gz", "rows"),
             "25 million rows, too many for the memory": ("memory.gz", "memory_bytes"),
             "10 billion cells": ("cells.nc", "cells"),
         }

@@ -33,6 +33,8 @@ def decode_times(array: xr.DataArray, dim: Hashable, log: Log) -> xr.DataArray:
     if dim not in array.coords:
         dated = [c for c in array.coords.values() if c.dims == (dim,) and is_time(array, c.name)]
         coordinate = dated[0] if dated else coordinate
+    if getattr(coordinate.dtype, "tz", None):
+        return array.assign_coords({dim: coordinate.to_index().tz_convert(None).to_numpy()})
     times = coordinate.values
     if times.dtype.kind in "iuf" and " since " in str(coordinate.attrs.get("units", "")):
         times = _from_counts(times, coordinate.attrs, log)

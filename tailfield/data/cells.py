@@ -81,15 +81,16 @@ class Typer:
             head = [_plain(cell) for cell in strings[:20].to_pylist()]
             if any(not _could_be_number(cell) for cell in head) or _any(strings, _IDENTIFIER):
                 return None
-        if self._marks != {","}:
+        commas = self._marks == {","}
+        if not ("," in self._marks and _any(strings, r"\.")):
             with suppress(pa.ArrowInvalid):  # not all plain numbers: look closer below
-                gaps = pc.is_in(strings, _COMMON_GAPS)
-                cast = pc.if_else(gaps, None, strings).cast(pa.float64())
+                plain = pc.replace_substring(strings, ",", ".") if commas else strings
+                cast = pc.if_else(pc.is_in(plain, _COMMON_GAPS), None, plain).cast(pa.float64())
                 return cast.to_numpy(zero_copy_only=False)
         codes, distinct = pd.factorize(strings.to_pandas())
         cells = [_plain(cell) for cell in distinct.tolist()]
         fits = {mark: [_value(cell, mark) for cell in cells] for mark in self._told or ".,"}
-        whole = {mark: values for mark, values in fits.items() if None not in values}
+        whole = {mark: np.array(own, float) for mark, own in fits.items() if None not in own}
         if not whole:
             if required:
                 raise self._text_error(name, min(fits.values(), key=lambda v: v.count(None)), codes)
@@ -99,7 +100,7 @@ class Typer:
             pairs = zip(distinct, whole["."], whole[","], strict=True)
             example = next(cell for cell, one, other in pairs if abs(one - other) > 0)
             mark = self._settle(name, example, required)
-        return np.array(whole[mark], dtype=float)[codes] if mark else None
+        return whole[mark][codes] if mark else None
 
     def _settle(self, name: str, example: str, required: bool) -> str:
         """Choose the decimal mark of a column in which 1,234 or 1.234 is all there is to go by."""
@@ -112,6 +113,11 @@ class Typer:
                 )
             return mark
         if "," not in example:
+            if self._marks:
+                self._log.warn(
+                    f"{example!r} in {name!r} was read with a decimal point, though other numbers "
+                    'have decimal commas. If it means thousands, pass decimal=",".'
+                )
             return "."
         doubt = (
             f"{example!r} in {name!r} may have a decimal comma or a thousands comma. Pass "

@@ -231,6 +231,8 @@ def _day(text: str, day_first: bool) -> np.datetime64 | None:
     if not re.fullmatch(r"[a-z0-9 ,./-]{1,40}", text):
         return None
     words, numbers = re.findall("[a-z]+", text), re.findall(r"\d+", text)
+    if "," in text and not words:
+        return None
     if words:
         if len(words) > 1 or words[0] not in _MONTH or not numbers:
             return None

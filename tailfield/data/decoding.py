@@ -67,8 +67,7 @@ def load_table_bytes(path: Path) -> bytes:
                     require_within("decompressed_bytes", size * factor, what, SMALLER)
                 if (lines - 1) * factor > margin * limits.rows:
                     require_within("rows", (lines - 1) * factor, f"{path} has{verb}", SMALLER)
-            if len(chunks) == 1 or scale < 1.001:
-                require_memory((3 * size + 24 * cells) * scale, f"Reading {path}", SMALLER)
+            require_memory((3 * size + 28 * (cells + lines)) * scale, f"Reading {path}", SMALLER)
     return b"".join(chunks)
 
 

@@ -99,7 +99,8 @@ def _records(data: bytes, separator: str, label: str, first: int = 1) -> Iterato
         nonlocal offset
         for line in io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=""):
             offset += len(line) if line.isascii() else len(line.encode())
-            yield line.strip() + "\n" if separator == " " else line
+            # "# x y" is a header of two names, not three.
+            yield re.sub(r"^#\s+", "#", line.strip()) + "\n" if separator == " " else line
 
     reader, done = csv.reader(lines(), delimiter=separator, skipinitialspace=True), 0
     unclosed = "{}, line {}: a quotation mark is opened and never closed. Close it, or remove it."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .cells import Typer, as_text, blank_words
 from .columns import COORDINATE_WORDS, find_column, has_column, unused_name
-from .errors import listing, plural
+from .errors import listing, plural, suggestion
 from .places import guess_coordinates, is_longitude
 from .raw_tables import RawTable
 from .sentinels import screen
@@ -78,6 +78,13 @@ def find_layout(raw: RawTable, sites: RawTable | None, asked: Request) -> tuple[
     dated = len(asked.time) == 1 and not has_column(names, asked.time[0])
     if dated and (dates := date_columns(names)):
         return "dates", dates
+    placed = raw.geometry is not None or _coordinates(names, asked)
+    if not placed and not any(has_column(names, name) for name in asked.site):
+        raise raw.log.error(
+            f"no column {asked.value!r}.{suggestion(asked.value, names)} The columns are "
+            f"{listing(names, 30)}. If there is one for each site, pass as sites= a table with the "
+            "same identifiers, leading zeros and all."
+        )
     return "long", {}
 
 

@@ -113,7 +113,8 @@ def place(array: xr.DataArray, crs: CRS | None, local: bool, log: Log) -> Placem
         )
     if dims[1] in ("COL", "west_east") and not local:
         log.warn("it has no projection attributes. Pass the whole dataset, or the file's path.")
-    return Placement(dims, *(np.arange(array.sizes[dim], dtype=float) for dim in dims[::-1]), None)
+    rows, columns = (np.arange(array.sizes[dim], dtype=float) for dim in dims)
+    return Placement(dims, columns, rows, None)
 
 
 def _axis(variable: xr.DataArray) -> str | None:

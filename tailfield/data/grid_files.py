@@ -14,6 +14,8 @@ from .grids import CRS_COORDINATE
 from .resources import require_memory, require_within
 from .times import time_array
 
+LONE_BAND = "tailfield_lone_band"
+
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _FEWER_CELLS = "Read part of it with select=, or coarsen it"
 
@@ -157,7 +159,7 @@ def _geotiff(path: Path) -> Iterator[xr.Dataset]:
                 coords["time"] = _stamps([file.tags(band)["time"] for band in bands])
             else:
                 variables[name] = variables[name][0]
-        yield xr.Dataset(variables, coords, {"unnamed": file.descriptions == (None,)})
+        yield xr.Dataset(variables, coords, {LONE_BAND: file.count == 1})
 
 
 def _stamps(texts: list[str]) -> Any:

@@ -12,7 +12,7 @@ from .coordinates import parse_crs
 from .errors import InputError, listing, plural, suggestion
 from .files import existing_path
 from .georeference import Placement, degrees_axis, place, stated_crs
-from .grid_files import choose_variable, open_grids, require_cells
+from .grid_files import LONE_BAND, choose_variable, open_grids, require_cells
 from .grids import make_grid
 from .model_grids import LAYER_DIMENSIONS, place_model_grid
 from .raw_tables import Log
@@ -41,6 +41,7 @@ def read_grid(
         conventions are understood.
     variable
         Needed if there are several. Bands with no description are "band_1", "band_2" and so on.
+        A GeoTIFF's only band takes the name given here, or none.
     crs
         The coordinate system, if the source lacks one or has it wrong, or "local" for none.
     select
@@ -68,8 +69,10 @@ def read_grid(
         raise InputError("A grid needs coordinates. Build one with tailfield.data.make_grid.")
     path = existing_path(source)
     with open_grids(path) as dataset:
-        if dataset.attrs.get("unnamed"):  # a lone band, which takes the name that it is given
-            array = _variable(dataset, None, str(path)).rename(variable)
+        if dataset.attrs.get(LONE_BAND):  # Left unnamed, it can serve any lone covariate.
+            array = _variable(dataset, None, str(path))
+            described = {} if array.name == "band_1" else {"long_name": array.name}
+            array = array.assign_attrs(described).rename(variable)
         else:
             array = _variable(dataset, variable, str(path))
         return _read(array, dataset, crs, select, missing, Log(str(path)))
@@ -130,7 +133,12 @@ def _read(
         values = np.where(where.cells < 0, np.nan, flat[..., where.cells])
     times = None if time is None else array[time].values
     name = None if array.name is None else str(array.name)
-    grid = make_grid(values, where.x, where.y, crs=where.crs, time=times, name=name)
+    try:
+        grid = make_grid(values, where.x, where.y, crs=where.crs, time=times, name=name)
+    except InputError as error:
+        if str(error).startswith(log.label):
+            raise
+        raise log.error(str(error)) from None  # which adds the file's name
     grid.attrs = {
         key: value.strip() if isinstance(value, str) else value  # IOAPI pads its text
         for key, value in array.attrs.items()

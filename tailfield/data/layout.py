@@ -47,7 +47,10 @@ def find_blocks(rows: Sequence[Row], wanted: Collection[str]) -> list[Block]:
         if not any(map(str.strip, row)):
             gap = position if gap is None else gap
         elif gap is not None and filled(row) > 1:
-            if _starts_table(rows, position, wanted) and list(row) != list(rows[header]):
+            # A row of words as wide as the table may be a faulty row, and must not end the table.
+            apart = extent(row) != extent(rows[header]) or filled(rows[position - 1]) == 1
+            new = (apart or _hits(row, wanted)) and list(row) != list(rows[header])
+            if new and _starts_table(rows, position, wanted):
                 blocks.append(Block(header, _after_units(rows, start), gap))
                 header, start = position, position + 1
             if not row[0].startswith("#"):

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
 
 _TOTALS = re.compile(r"(grand )?(totals?|sum|mean|average):?")
-_BATCH_CELLS = 500_000
+_BATCH_ROWS = 500  # Many more live lists than this keep the garbage collector busy.
 
 
 @dataclass
@@ -108,7 +108,7 @@ def from_rows(
             row = [*row[:width], *[""] * (width - len(row))]
         numbers.append(number)
         batch.append(row)
-        if len(batch) * width > _BATCH_CELLS:
+        if len(batch) == _BATCH_ROWS:
             flush()
     flush()
     if short:
@@ -129,7 +129,7 @@ def from_columns(
     count, like_header = np.zeros(len(numbers), np.int32), np.ones(len(numbers), bool)
     kept: list[tuple[str, pa.ChunkedArray]] = []
     for name in names:
-        column = pc.utf8_trim_whitespace(columns.pop(0))
+        column = pa.chunked_array([pc.utf8_trim_whitespace(columns.pop(0)).combine_chunks()])
         present = pc.not_equal(column, "").to_numpy()
         if name or present.any():
             count += present

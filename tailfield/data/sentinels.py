@@ -9,9 +9,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import InputError, plural
+from .errors import InputError, listing, plural
 from .raw_tables import Log
 
 _USUAL = (
@@ -82,9 +83,27 @@ def screen(
     return values
 
 
+def screen_text(column: pd.Series, declared: list[float] | None, log: Log) -> pd.Series:
+    """Empty the missing codes in a column of text, which a model may yet read as numbers."""
+    texts = column.cat.categories if column.dtype == "category" else column.astype(str).unique()
+    distinct = pd.Series(texts, dtype=object).dropna().astype(str)
+    if not (declared or distinct.str.match(r"\s*-[93]").any()):
+        return column
+    numbers = pd.to_numeric(distinct, errors="coerce").to_numpy(dtype=float)
+    known = numbers[np.isfinite(numbers)]
+    likely = _likely(known, known.min(), known.max(), False) if len(known) else ()
+    codes = distinct[np.isin(numbers, list(likely) if declared is None else declared)]
+    if not len(codes):
+        return column
+    found = column.astype(str).isin(codes)
+    text = f"{plural(int(found.sum()), 'value')} of {listing(codes)} in {column.name!r}"
+    (log.warn if declared is None else log.note)(f"{text} taken as missing.")
+    return column.mask(found)
+
+
 def _likely(values: NDArray[Any], least: float, greatest: float, rarer: bool) -> Iterator[float]:
     for sign, extreme in ((-1, least), (1, greatest)):
-        run = []  # Codes may sit side by side, as -999.9 and -999 do.
+        run: list[float] = []  # Codes may sit side by side, as -999.9 and -999 do.
         while extreme * sign > 0 and len(run) < 4:
             usual = _among(extreme, _USUAL)
             if not (usual or abs(extreme) > _HUGE or (rarer and _among(extreme, _RARER))):

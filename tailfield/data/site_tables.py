@@ -55,7 +55,12 @@ def join_sites(
     details = details.drop(columns=keys)
     asked = names.isin(wanted)
     if (twice := names.duplicated() & asked).any():
-        differing = twice & ~details.assign(**{unused_name("site", details): names}).duplicated()
+        differing = (
+            twice
+            & ~pd.concat(
+                [details.astype(str), names], axis="columns", ignore_index=True
+            ).duplicated()
+        )
         if differing.any():
             rows = sites.log.rows(names.index[names.isin(names[differing])])
             raise sites.log.error(

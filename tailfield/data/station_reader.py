@@ -13,7 +13,7 @@ from .errors import InputError, listing, plural
 from .gathering import Request, find_layout, gather, open_tables
 from .places import settle_crs, warn_if_west
 from .raw_tables import Log
-from .sentinels import screen, split_codes
+from .sentinels import screen, screen_text, split_codes
 from .site_tables import warn_of_moves
 from .stations import Columns, Stations
 from .wide import stack
@@ -92,7 +92,7 @@ def read_stations(
         raise InputError(f"day_first is {day_first!r}, and must be true or false.")
     parse_crs(crs)
     asked = Request(
-        *(_one(name, given) for name, given in {"value": value, "x": x, "y": y}.items()),
+        _one("value", value), _one("x", x), _one("y", y),
         _several("site", site), _several("time", time), crs, *split_codes(missing), decimal,
     )  # fmt: skip
     raw, site_table = open_tables(source, sites, asked, table, encoding)
@@ -103,6 +103,9 @@ def read_stations(
     if asked.time and layout != "dates":
         names = [find_column(frame, name, log.label) for name in asked.time]
         frame[columns.time], offsets = clock.read(frame, names)
+        frame[columns.time] = screen(
+            frame[columns.time].to_numpy(), asked.codes, names[0], log, rarer=False
+        )
     usable = _complete_rows(frame, columns, layout, skip_incomplete, log)
     if not usable.all():
         frame, offsets = frame[usable].copy(), None if offsets is None else offsets[usable]
@@ -193,5 +196,7 @@ def _screen(frame: pd.DataFrame, columns: Columns, asked: Request, log: Log) -> 
             screened = screen(values, asked.codes, str(name), log)
             if screened is not values:
                 frame[name] = screened
+        elif name not in columns and column.dtype.kind == "O":
+            frame[name] = screen_text(column, asked.codes, log)
     if columns.value is not None and (gaps := int(frame[columns.value].isna().sum())):
         log.note(f"{gaps:,} of {len(frame):,} rows have no {columns.value!r}; fits leave them out.")

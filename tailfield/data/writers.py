@@ -157,7 +157,7 @@ def _netcdf(
     with _library_errors():
         frame.to_netcdf(path, engine="netcdf4", encoding={k: {"_FillValue": None} for k in axes})
         file = netCDF4.Dataset(path, "a")
-    stored = []
+    stored: list[Any] = []
 
     def store(variable: int, layer: int, start: int, block: NDArray[Any]) -> None:
         rows = slice(start, start + len(block))

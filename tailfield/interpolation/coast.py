@@ -71,7 +71,7 @@ def coast_distance(
     if isinstance(target, Stations):
         codes, first = target.site_index
         distances = measure(target.x[first], target.y[first], target.crs)
-        return target.with_columns({name: distances[codes]})
+        return target.with_columns({name: distances[codes]})  # type: ignore[return-value]
     grid = read_grid(target)
     x, y, crs = grid["x"].values, grid["y"].values, grid_crs(grid)
     bands = np.array_split(y, min(len(y), 1 + len(x) * len(y) // _CELLS_AT_ONCE))

@@ -107,7 +107,7 @@ def stitch(weights: Array, part: Callable[[int, Array], Distribution]) -> Distri
     for number in range(group.max() + 1):
         rows = np.flatnonzero(group == number)
         regions = np.flatnonzero(weights[:, rows[0]])
-        parts = tuple(part(region, rows) for region in regions)
+        parts = tuple(part(region, rows) for region in regions.tolist())
         mixed = Blend(parts=parts, weights=weights[np.ix_(regions, rows)])
         pieces.append(parts[0] if len(parts) == 1 else mixed)
         groups.append(rows)

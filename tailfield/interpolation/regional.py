@@ -227,7 +227,7 @@ class RegionalFit(Fit):
 
     def extrapolated(self, points: Stations) -> Array:
         """Whether each row is outside all regions, or outside the covariates seen in its own."""
-        flags, labels = ~self.territories.contains(points).any(axis=0), self.region_of(points)
+        flags, labels = self.territories.contains(points).sum(axis=0) == 0, self.region_of(points)
         for name, fit in self.fits.items():
             if (rows := labels == name).any():
                 flags[rows] |= fit.extrapolated(points[rows])

@@ -100,7 +100,7 @@ def site_exposure(
             readings, index, units=units, utc_offset=utc_offset, repeats=repeats
         )
     values, record = _by_site_and_month(monthly)
-    seen = np.isfinite(values).any(axis=0)
+    seen = np.isfinite(values).sum(axis=0) > 0
     season = _season(record, year, months)
     season = season[seen[season]] if months is None and seen[season].any() else season
     totals = (_completed(values, record) if fill else values)[:, season].sum(axis=1)

@@ -106,7 +106,9 @@ def test_every_grid(real_data):
 
 def test_terrain_at_monitors(real_data):
     sites = read_stations(real_data / "western_ozone_1990_1992/sites.csv", site="site_id")
-    sampled = sample_grid(read_grid(real_data / "western_us_dem/dem.tif"), sites)
+    terrain = read_grid(real_data / "western_us_dem/dem.tif")
+    assert terrain.name is None
+    sampled = sample_grid(terrain, sites)
     listed = sites.covariates("dem_elevation_m")[:, 0]
     assert np.isnan(sampled).sum() == 4
     assert np.mean(np.abs(sampled - listed) <= 0.51) > 0.97

@@ -113,6 +113,14 @@ def test_codes_can_be_real_or_declared():
         read_stations(table(v=[-2000, -10, *[-999] * 5]), value="v")
 
 
+def test_codes_in_text_and_in_times():
+    with pytest.warns(DataWarning, match="'-999' in 'height'"):
+        stations = read_stations(table(height=["0850", "-999"]))
+    assert_array_equal(stations.covariates("height")[:, 0], [850, np.nan])
+    with pytest.raises(InputError, match="'t' is missing in row 2"):
+        times([1990, -999], missing=-999)
+
+
 def test_two_codes_side_by_side():
     with pytest.warns(DataWarning):
         stations = read_stations(table(v=[-9999, -999.9, -999, 2]), value="v")

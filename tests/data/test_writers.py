@@ -57,7 +57,8 @@ def test_round_trip(tmp_path, crs, suffix):
     assert_allclose(back["x"], grid(crs)["x"])
     assert_allclose(back["y"], grid(crs)["y"])
     assert same_crs(grid_crs(back), grid_crs(grid(crs)))
-    assert (back.name, back.attrs["units"]) == ("v", "ppb")
+    assert (back.attrs["long_name"], back.attrs["units"]) == ("v", "ppb")
+    assert back.name == {"nc": "v", "tif": None}[suffix]
 
 
 @pytest.mark.skipif(not shutil.which("gdalinfo"), reason="needs GDAL's programs")
