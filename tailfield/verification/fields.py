@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from tailfield.core.typing import Array
 from tailfield.data import (
     InputError,
     cell_size,
@@ -65,7 +66,7 @@ def _read(source: Any, role: str) -> xr.DataArray:
         stamp = source.coords.get("time") if isinstance(source, xr.DataArray) else None
         return grid if stamp is None or stamp.ndim else grid.assign_coords(time=stamp.values)
     try:
-        values = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {role} is not an array of numbers: {error}") from error
     if values.ndim not in (2, 3):

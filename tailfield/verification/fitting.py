@@ -104,9 +104,13 @@ def _softening(objective: Objective) -> int:
     assert point is not None
     fields = np.concatenate([level.observed, point.gain * point.warped])
     fields[:, level.weight == 0] = np.nan
-    for cells, enough in (0, 0.5), (1, 0.95), (2, 0.95), (4, 0):
+    chosen, unshared = 0, np.inf
+    for cells in (0, 1, 2):
         observed, fitted = np.split(np.nan_to_num(soften(fields, cells)), 2)
-        shared, own = shared_detail(observed, fitted, level.weight).sum(axis=(1, 2))
-        if shared >= enough * own:
-            return cells
-    return 0
+        shared, own = shared_detail(observed, fitted, level.weight).sum(axis=(1, 2)) + 1e-100
+        if 1 - shared / own > unshared / 3:
+            break  # the errors are as broad as the features, so blurring does not hide them
+        chosen, unshared = cells, 1 - shared / own
+        if unshared < 0.05:
+            break
+    return 2 * chosen  # what just hides the noise still leaves a pull on a weakly fixed rotation

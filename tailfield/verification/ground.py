@@ -26,7 +26,8 @@ class Ground:
         self._last = np.array([grid.sizes["x"], grid.sizes["y"]])[:, None, None] - 1
         steps = np.diag([width, height])[:, :, None, None] + np.zeros((_SAMPLES, _SAMPLES))
         if crs is not None:
-            x, y = points(*(np.linspace(*grid[a].values[[0, -1]], _SAMPLES) for a in "xy"))
+            axes = grid["x"].values, grid["y"].values
+            x, y = points(*(np.linspace(axis[0], axis[-1], _SAMPLES) for axis in axes))
             for axis, (along, rise) in enumerate([(x, width), (y, height)]):
                 # A short step towards the middle, which never crosses a pole at the edge.
                 share = np.where(along > along.mean(), -1e-3, 1e-3)

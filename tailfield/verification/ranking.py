@@ -158,7 +158,8 @@ def _shared_cases(
     def layer(parts: list[xr.DataArray], index: int) -> list[xr.DataArray]:
         return [part.isel(time=index, drop=True) if part.ndim == 3 else part for part in parts]
 
-    cases, skipped = {}, []
+    cases: dict[tuple[str, Any], _Case] = {}
+    skipped = []
     for index, time in enumerate([0] if times is None else times):
         own_layers = {name: layer(fields[name], found[index]) for name, found in layers.items()}
         grids = [part for parts in (*own_layers.values(), layer(truth, index)) for part in parts]

@@ -116,8 +116,8 @@ class Verification:
             for name, part in parts
         }
         east, north, distance = map(float, on_ground[:, region > 0].mean(axis=1))
+        rest |= {name: field.rename(name) for name, field in fields.items()}
         return cls(
-            **{name: field.rename(name) for name, field in fields.items()},
             displacement=xr.Dataset(displacement),
             ground_shift=Shift(east, north),
             distance=distance,

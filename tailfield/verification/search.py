@@ -90,7 +90,7 @@ class _Search:
         xy = points(*self.axes)
         moved = np.tensordot(carry(start, xy) - xy, self.energy, 2) / max(self.energy.sum(), 1e-300)
         stretches = np.log(np.linalg.svd(start[:2, :2], compute_uv=False))
-        price = _price(moved @ moved, angle_of(start), stretches @ stretches)
+        price = _price(moved @ moved, angle_of(start), float(stretches @ stretches))
         price += _NOT_RIGID * (np.abs(stretches).max() > 1e-9)
         return float(np.log(1 - explained + _GOOD_ENOUGH) + price)
 

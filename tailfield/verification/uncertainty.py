@@ -116,7 +116,7 @@ class Linearised:
         The local part of the warp, times the share of the variance that is left unexplained, is
         taken as a correlated error in the displacement. It vanishes as the match improves.
         """
-        lattice, used = self._objective.family.lattice, by_node.any(axis=0)
+        lattice, used = self._objective.family.lattice, np.abs(by_node).sum(axis=0) > 0
         design = np.column_stack([*lattice.nodes, np.ones(len(used))])
         affine = np.linalg.lstsq(design[used], self._point.displacement[:, used].T)[0]
         local = self._objective.doubt * (self._point.displacement - (design @ affine).T)

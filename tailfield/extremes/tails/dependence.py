@@ -224,7 +224,8 @@ def _shared_rank_gaps(series: Array, present: NDArray[np.bool_]) -> Array:
     def twice_rank(kept: NDArray[np.bool_], sites: slice) -> Array:
         running = np.zeros((len(kept), kept.shape[1] + 1))
         np.cumsum(np.take_along_axis(kept, order[sites], 1), axis=1, out=running[:, 1:])
-        return sum(np.take_along_axis(running, end[sites], 1) for end in (below, through))
+        lowest, highest = (np.take_along_axis(running, end[sites], 1) for end in (below, through))
+        return lowest + highest
 
     total = np.zeros((len(series), len(series)))
     for site in range(1, len(series)):
