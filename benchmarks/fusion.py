@@ -92,7 +92,7 @@ def _spam(precision: sparse.csc_array, right: np.ndarray, repeats: int) -> tuple
 
 def _costs(shape: tuple[int, int], repeats: int) -> dict[str, float]:
     case = simulate_scenario(3, shape=shape, seed=1)
-    problem = DiscrepancyFusion(proxy=case.proxy, cells=case.proxy.size).problem(case.stations)
+    problem = DiscrepancyFusion(proxy=case.proxy, cells=case.proxy.size)._problem(case.stations)
     proxy, likelihood = problem.proxy, problem.stations.likelihood(problem.proxy)
     values = likelihood.parameters.values(likelihood.parameters.position({}))
     likelihood(values)
@@ -157,7 +157,8 @@ def southeast(record: Record) -> None:
     331 readings at 34 sites, in five folds by the rank of the site's name, with default models and
     mode fits. The reference is a Gaussian process on CMAQ whose parameters were tuned on all the
     data. The exponential field became the default in space and time after a thin plate had scored
-    worse on these folds; it also has the higher marginal likelihood.
+    worse on these folds; it also has the higher marginal likelihood. "The best" is the model with
+    the least RMSE on these same folds.
     """
     stations, grids = _southeast()
     models = {"no proxy": ProxyRegression()}
@@ -260,9 +261,9 @@ def numpyro(record: Record) -> None:
         from benchmarks.peers.fusion_numpyro import sample
     except ImportError as error:
         raise Skipped("NumPyro is not installed") from error
-    case = simulate_scenario(3, shape=(10, 12), stations=40, seed=1)
+    case = simulate_scenario(3, shape=(10, 12), sites=40, seed=1)
     model = DiscrepancyFusion(proxy=case.proxy, knots=20)
-    problem = model.problem(case.stations)
+    problem = model._problem(case.stations)
     model.fit(case.stations, seed=0, sampler=tf.Sampler(draws=4, warmup=0))  # imports
     with measure() as cost:
         ours = model.fit(case.stations, seed=1, sampler=tf.Sampler(draws=1000)).summary()

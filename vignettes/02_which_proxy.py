@@ -90,7 +90,7 @@ for ax, (name, fit) in zip(panels, pair.items(), strict=True):
 #
 # Exercises
 # ---------
-# 1. Repeat the comparison with ``simulate_proxies(stations=200, seed=1)``. Does the useful proxy
+# 1. Repeat the comparison with ``simulate_proxies(sites=200, seed=1)``. Does the useful proxy
 #    matter more or less?
 # 2. Fit scenarios 4 and 5 of ``fusion.simulate_scenario``. Can R(d) tell a small-scale discrepancy
 #    from a large-scale one?

@@ -38,12 +38,13 @@ class Clock(Record):
         return np.searchsorted(self._all(), self._as_numbers(self.layers))
 
     def read(self, points: Stations) -> Array:
-        """The time of each row, in steps."""
-        if points.time is None or points.time.dtype.kind != self.seen.dtype.kind:
-            found = "no times" if points.time is None else describe_times(points.time)
+        """The time of each row, in steps. Rows with no time are infinitely far from any."""
+        if points.time is None:
+            return np.full(len(points), np.inf)
+        if points.time.dtype.kind != self.seen.dtype.kind:
             raise InputError(
-                f"The model was fitted to {describe_times(self.seen)}, and the target has {found}. "
-                "Give the target times of the same kind; for a grid, grid.expand_dims(time=[...])."
+                f"The model was fitted to {describe_times(self.seen)}, and the target has "
+                f"{describe_times(points.time)}. Give both as dates, or both as plain numbers."
             )
         return self._in_steps(self._matched(points.time))
 

@@ -131,7 +131,7 @@ class DiscrepancyFusionFit(LatentFieldFit):
 
     @cached_property
     def _problem(self) -> FusionProblem:
-        return self.model.problem(self.stations, self.layout.basis)
+        return self.model._problem(self.stations, self.layout.basis)
 
     def _splits(self) -> Iterator[tuple[Array, Array]]:
         """Draws of signal and discrepancy, in batches that share their parameters."""

@@ -35,7 +35,7 @@ class FilledProxy:
 
         A time that the proxy lacks is one large gap. Off the grid, the value is its overall mean.
         """
-        inside, layer = on_grid(self._grid, points), match_times(self._grid, points)
+        inside, layer = on_grid(self._grid, points), self.layer_of(points)
         row, column = (
             np.floor(np.nan_to_num(position) + 0.5 + 1e-6).clip(0, size - 1).astype(np.intp)
             for position, size in zip(
@@ -55,6 +55,12 @@ class FilledProxy:
             known = self._layers[np.isfinite(self._layers)]
             values[~inside], variances[~inside] = known.mean(dtype=float), known.var(dtype=float)
         return values, variances
+
+    def layer_of(self, points: Stations) -> Array:
+        """The layer at each point's time, or -1."""
+        if points.time is None and len(self._layers) > 1:
+            return np.full(len(points), -1)
+        return match_times(self._grid, points)
 
     def _fill(self, index: int) -> tuple[Array, Array]:
         self._background = self._background or self._learn()

@@ -145,8 +145,8 @@ class DiscrepancyFusion(LatentFieldModel):
         cells = min(fields.sizes["y"] * fields.sizes["x"], self._most_cells(times > 1, layers > 1))
         if self.field == "mrf" and times == 1:
             return forecast_cost(12 * cells * np.log2(cells), 1500 * cells**1.5, sampler)
-        width = cells if self.field == "mrf" else self.knot_count(times > 1)
-        sizes = latent_size(stations, max(times, layers), width, cells * (layers > 1))
+        width = cells if self.field == "mrf" else self._knot_count(times > 1)
+        sizes = latent_size(self, stations, max(times, layers), width, cells * (layers > 1))
         seconds, memory = forecast_cost(*sizes, sampler)
         return Cost(seconds + 3e-6 * cells * width * layers, memory + 50 * cells * width)
 
@@ -156,14 +156,14 @@ class DiscrepancyFusion(LatentFieldModel):
         check_proxy(self.proxy, stations)
         if self.field_grid is not None or self.field == "mrf":
             stations = self._on_fields(stations)
-        problem = self.problem(stations)
+        problem = self._problem(stations)
         problem.announce(label(self.proxy))
         likelihood = problem.stations.likelihood(problem.proxy)
         report = problem.report(likelihood)
         parts = problem.stations.solve(likelihood, report, sampler, seed, problem.proxy.size)
         return DiscrepancyFusionFit(model=self, stations=stations, **parts)
 
-    def problem(self, stations: Stations, basis: Basis | None = None) -> FusionProblem:
+    def _problem(self, stations: Stations, basis: Basis | None = None) -> FusionProblem:
         """Both equations, laid out for these stations, and on `basis` if that is already chosen."""
         stations = in_order(stations)
         times = np.empty(0) if stations.time is None else np.unique(stations.time)

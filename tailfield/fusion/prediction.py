@@ -17,8 +17,11 @@ from tailfield.core import transforms
 from tailfield.core.design import Standardiser
 from tailfield.core.distributions import Distribution, Normal, on_user_scale
 from tailfield.core.model import BayesianFit
+from tailfield.core.prediction import Prediction
+from tailfield.core.targets import TargetLike
 from tailfield.core.typing import Array, Generator
 from tailfield.data import Stations
+from tailfield.data.errors import warn
 from tailfield.fusion.clock import bridge, neighbours
 from tailfield.fusion.layout import Layout
 from tailfield.fusion.likelihood import change_sds
@@ -55,6 +58,18 @@ class LatentFieldFit(BayesianFit):
     response: Standardiser
     regressors: Standardiser
     typical_count: float
+
+    def predict(self, target: TargetLike, *, latent: bool = False) -> Prediction:
+        prediction = super().predict(target, latent=latent)
+        timeless = (
+            target.time is None if isinstance(target, Stations) else len(prediction.shape) < 3
+        )
+        if timeless and self.layout.clock is not None:
+            warn(
+                "The model was fitted in space and time, and the target has no times. It is "
+                "predicted for a typical time, with intervals that span the changes between times."
+            )
+        return prediction
 
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         values, columns, own, by_site = self._parts(points, latent)
@@ -117,7 +132,7 @@ class LatentFieldFit(BayesianFit):
         mean = self.predict(self.stations, latent=True).mean
         return map_points(self.stations, mean, ax=ax, label=f"latent {self.stations.value_name}")
 
-    def proxy_values(self, points: Stations) -> tuple[Array, Array]:
+    def _proxy_values(self, points: Stations) -> tuple[Array, Array]:
         """Any proxies among the regressors, and the variance with which each is known."""
         return np.empty((len(points), 0)), np.empty((len(points), 0))
 
@@ -147,7 +162,7 @@ class LatentFieldFit(BayesianFit):
 
     def _regressors(self, points: Stations, latent: bool) -> tuple[Array, Array, Array]:
         """Standard regressors, and the variances of the unresolved field and of local effects."""
-        model, (proxies, doubt) = self.model, self.proxy_values(points)
+        model, (proxies, doubt) = self.model, self._proxy_values(points)
         local = np.full((len(points), len(model.local_covariates)), np.nan)
         for place, name in enumerate(() if latent else model.local_covariates):
             if name in points.frame:

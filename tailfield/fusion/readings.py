@@ -65,7 +65,7 @@ class LatentFieldModel(Model):
         counts = () if self.readings is None else (self.readings,)
         return (*self.covariates, *self.local_covariates, *counts)
 
-    def knot_count(self, in_time: bool) -> int:
+    def _knot_count(self, in_time: bool) -> int:
         """The most knots that the spline may have."""
         return self.knots or (_KNOTS_IN_TIME if in_time else _KNOTS_IN_SPACE)
 
@@ -79,7 +79,7 @@ def spline_for(
     others: Stations | None = None,
 ) -> Basis:
     """The spline of the given kind: by default a thin plate in space, and exponential in time."""
-    plate = SplineBasis.among(stations, model.knot_count(clock is not None), others)
+    plate = SplineBasis.among(stations, model._knot_count(clock is not None), others)
     stationary = clock is not None or model.range is not None
     if kind == "thin_plate" or (kind is None and not stationary):
         return plate
@@ -113,11 +113,15 @@ def forecast_cost(entries: float, flops: float, sampler: Sampler | Laplace | Non
     return Cost(seconds, 150 * entries)
 
 
-def latent_size(stations: Stations, times: int, width: int, border: int) -> tuple[float, float]:
+def latent_size(
+    model: LatentFieldModel, stations: Stations, times: int, width: int, border: int
+) -> tuple[float, float]:
     """The entries and flops of the factor: a band of `width` a time, and a dense border."""
-    border += width + (len(stations.site_index.first) if times > 1 else 0)
+    sites = len(stations.site_index.first)
+    effects = sites if model.site_effects or model.readings or sites < len(stations) else 0
+    border += width + effects * (times > 1)
     band = (times > 1) * times * width
-    entries = band * (2 * width + border + FIELD_DRAWS / 40) + border**2 / 2
+    entries = band * (2 * width + border + FIELD_DRAWS / 40) + border**2 / 2 + effects * width
     return entries + len(stations) * width / 100, band * (width + border) ** 2 + border**3 / 3
 
 

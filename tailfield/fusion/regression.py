@@ -15,7 +15,7 @@ from tailfield.core.prediction import Prediction
 from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.targets import TargetLike
 from tailfield.core.typing import Array
-from tailfield.data import InputError, Stations, describe_grid, describe_stations, match_times
+from tailfield.data import InputError, Stations, describe_grid, describe_stations
 from tailfield.data.errors import warn
 from tailfield.fusion.clock import Clock
 from tailfield.fusion.coverage import check_proxy, label, on_grid
@@ -90,19 +90,19 @@ class ProxyRegression(LatentFieldModel):
 
     def cost(self, stations: Stations, sampler: Sampler | Laplace | None) -> Cost:
         times, sites = len(stations.time_index.first), len(stations.site_index.first)
-        width = min(self.knot_count(times > 1), sites)
-        return forecast_cost(*latent_size(stations, times, width, 0), sampler)
+        width = min(self._knot_count(times > 1), sites)
+        return forecast_cost(*latent_size(self, stations, times, width, 0), sampler)
 
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> ProxyRegressionFit:
-        equation = self.equation(stations)
+        equation = self._equation(stations)
         likelihood = equation.likelihood()
         report = equation.report(likelihood.parameters.names)
         parts = equation.solve(likelihood, report, sampler, seed, equation.layout.size)
         return ProxyRegressionFit(model=self, stations=stations, **parts)
 
-    def equation(self, stations: Stations) -> StationEquation:
+    def _equation(self, stations: Stations) -> StationEquation:
         """The stations' equation, with each proxy checked and read at the stations."""
         stations, values = in_order(stations), {}
         for name, grid in self.proxies.items():
@@ -129,7 +129,7 @@ class ProxyRegressionFit(LatentFieldFit):
     def _filled(self) -> list[FilledProxy]:
         return [FilledProxy(grid) for grid in self.model.proxies.values()]
 
-    def proxy_values(self, points: Stations) -> tuple[Array, Array]:
+    def _proxy_values(self, points: Stations) -> tuple[Array, Array]:
         found = np.array([proxy.at(self._timed(points)) for proxy in self._filled])
         values, variances = found.reshape(len(found), 2, len(points)).transpose(1, 2, 0)
         return values, variances
@@ -142,8 +142,8 @@ class ProxyRegressionFit(LatentFieldFit):
 
     def predict(self, target: TargetLike, *, latent: bool = False) -> Prediction:
         if isinstance(target, Stations) and len(target):
-            for name, grid in self.model.proxies.items():
-                missed = ~on_grid(grid, target) | (match_times(grid, self._timed(target)) < 0)
+            for (name, grid), filled in zip(self.model.proxies.items(), self._filled, strict=True):
+                missed = ~on_grid(grid, target) | (filled.layer_of(self._timed(target)) < 0)
                 if missed.any():
                     warn(
                         f"{label(grid, name)} does not reach {missed.sum():,} rows of the target, "
@@ -163,7 +163,7 @@ class ProxyRegressionFit(LatentFieldFit):
         names = list(self.model.proxies)
         if name not in names:
             raise InputError(f"No proxy {name!r}. {suggest(name, names)}")
-        values, variances = (a[:, names.index(name)] for a in self.proxy_values(self.stations))
+        values, variances = (a[:, names.index(name)] for a in self._proxy_values(self.stations))
         slopes = self.posterior.scalars[f"slope[{name}]"]
         return plot_slope(
             self.stations, self.model.transform, name, values, variances > 0, slopes, ax

@@ -26,12 +26,12 @@ class _Recipe(NamedTuple):
     signal: float
     large: float
     small: float
-    stations: int = 150
+    sites: int = 150
 
 
 _SCENARIOS = {
     1: _Recipe(0.0, 0.8, 0.5),
-    2: _Recipe(1.0, 0.2, 0.4, stations=40),
+    2: _Recipe(1.0, 0.2, 0.4, sites=40),
     3: _Recipe(1.0, 0.8, 0.5),
     4: _Recipe(1.0, 0.0, 0.5),
     5: _Recipe(1.0, 0.8, 0.0),
@@ -60,7 +60,7 @@ def simulate_scenario(
     scenario: int,
     *,
     shape: tuple[int, int] = (40, 50),
-    stations: int | None = None,
+    sites: int | None = None,
     seed: int | None = None,
 ) -> Scenario:
     """Simulate one of the slides' scenarios. One seed gives all six the same truth.
@@ -76,8 +76,8 @@ def simulate_scenario(
     ----------
     shape
         The grid's rows and columns.
-    stations
-        How many; by default 150, or 40 in scenario 2.
+    sites
+        How many stations; by default 150, or 40 in scenario 2.
 
     Examples
     --------
@@ -90,12 +90,12 @@ def simulate_scenario(
     recipe, rng = _SCENARIOS[scenario], np.random.default_rng(seed)
     truth = _truth(shape, rng)
     proxy, discrepancy = _proxy(truth, recipe, "proxy", rng)
-    count = recipe.stations if stations is None else stations
+    count = recipe.sites if sites is None else sites
     return Scenario(_stations(truth, count, rng), proxy, truth, discrepancy)
 
 
 def simulate_proxies(
-    *, shape: tuple[int, int] = (24, 30), stations: int = 60, seed: int | None = None
+    *, shape: tuple[int, int] = (24, 30), sites: int = 60, seed: int | None = None
 ) -> SimulatedProxies:
     """Simulate stations with two proxies that look alike, of which only one carries signal.
 
@@ -105,7 +105,7 @@ def simulate_proxies(
     truth = _truth(shape, rng)
     recipes = {"useful": _Recipe(1.0, 0.5, 0.1), "useless": _SCENARIOS[1]}
     proxies = {name: _proxy(truth, recipe, name, rng)[0] for name, recipe in recipes.items()}
-    return SimulatedProxies(_stations(truth, stations, rng), proxies, truth)
+    return SimulatedProxies(_stations(truth, sites, rng), proxies, truth)
 
 
 def _truth(shape: tuple[int, int], rng: Generator) -> xr.DataArray:
@@ -128,7 +128,7 @@ def _proxy(
 
 
 def _stations(truth: xr.DataArray, count: int, rng: Generator) -> Stations:
-    check_count("stations", count)
+    check_count("sites", count)
     height = _WIDTH * truth.shape[0] / truth.shape[1]
     x, y = rng.uniform(0, _WIDTH, count), rng.uniform(0, height, count)
     places = Stations.from_arrays(x, y, site=[f"s{number:04d}" for number in range(count)])

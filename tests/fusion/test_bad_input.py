@@ -81,11 +81,16 @@ def test_a_proxy_that_is_a_plane_is_flagged():
     assert np.isfinite(fit.predict(plane).sd).all()
 
 
-def test_a_space_time_fit_needs_the_targets_times():
-    fit = ProxyRegression(range=4.0).fit(stations(days=True), sampler=QUICK)
-    for target in (grid(1), Stations.from_arrays([1], [1], time=[2020])):
-        with pytest.raises(tf.InputError, match="Give the target times of the same kind"):
-            fit.predict(target)
+@pytest.mark.filterwarnings("ignore:.*times that it lacks")
+def test_a_space_time_fit_and_a_target_with_no_times_or_the_wrong_kind():
+    fit = ProxyRegression(proxy=PROXY, range=4.0).fit(stations(days=True), seed=1, sampler=QUICK)
+    with pytest.warns(DataWarning, match="predicted for a typical time"):
+        typical = fit.predict(grid(1))
+    remote = fit.predict(grid(1).expand_dims(time=DAYS[:1] + 9000))
+    np.testing.assert_allclose([typical.mean, typical.sd], [remote.mean[0], remote.sd[0]])
+    assert np.isfinite(typical.sample(5, seed=1)).all()
+    with pytest.raises(tf.InputError, match="Give both as dates, or both as plain numbers"):
+        fit.predict(Stations.from_arrays([1], [1], time=[2020]))
 
 
 def test_there_are_six_scenarios():

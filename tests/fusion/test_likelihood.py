@@ -15,9 +15,9 @@ FIELDS = ["thin_plate", "exponential", "mrf"]
 
 def both_ways(model, table):
     if isinstance(model, ProxyRegression):
-        equation, proxy = model.equation(table), None
+        equation, proxy = model._equation(table), None
     else:
-        problem = model.problem(table)
+        problem = model._problem(table)
         equation, proxy = problem.stations, problem.proxy
     return equation.likelihood(proxy), Dense(in_order(table), equation, proxy)
 
@@ -95,7 +95,7 @@ def test_a_proxy_in_another_crs_equals_the_dense_likelihood(field, monkeypatch):
     proxy = make_grid(grid(1), np.linspace(*lon, 6), np.linspace(*lat, 5), crs="EPSG:4326")
     model = DiscrepancyFusion(proxy=proxy, field_grid=fields, field=field, knots=8)
     table = Stations.from_arrays(x, y, values=local.values, crs=utm)
-    overlap = model.problem(table).proxy.overlap
+    overlap = model._problem(table).proxy.overlap
     assert_allclose(overlap.sum(axis=1), 1)
     assert overlap.nnz > 2 * proxy.size
     assert_equals_dense(model, table)
@@ -116,7 +116,7 @@ def test_the_table_gives_the_likelihood_to_rounding_error():
 def test_signal_and_discrepancy_have_their_dense_posterior(field, days):
     model = DiscrepancyFusion(proxy=grid(1, days=days, gaps=0.2), field=field, knots=8)
     table, rng = stations(days=days), np.random.default_rng(3)
-    problem, (likelihood, dense) = model.problem(table), both_ways(model, table)
+    problem, (likelihood, dense) = model._problem(table), both_ways(model, table)
     values = likelihood.parameters.values(likelihood.parameters.position({}))
     values["multiplicative_bias"] = 0.8
     likelihood(values)

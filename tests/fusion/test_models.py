@@ -38,7 +38,7 @@ def test_prediction_between_and_beyond_the_times_is_the_dense_one(field):
     model = ProxyRegression(field=field, range=4.0 if field == "exponential" else None)
     table = stations(days=True)
     table = table[table.time != DAYS[2]]
-    fit, equation, rng = quick(model, table), model.equation(table), np.random.default_rng(1)
+    fit, equation, rng = quick(model, table), model._equation(table), np.random.default_rng(1)
     likelihood = equation.likelihood()
     values = likelihood.parameters.values(likelihood.parameters.position({"autocorrelation": 1}))
     likelihood(values)
@@ -92,7 +92,7 @@ def test_regression_finds_slopes_and_local_covariates_stay_out_of_the_field():
 
 
 def test_regression_predicts_in_gaps_with_wider_intervals():
-    case = simulate_scenario(6, shape=(20, 26), stations=60, seed=1)
+    case = simulate_scenario(6, shape=(20, 26), sites=60, seed=1)
     hole = (case.proxy.x > 40) & (case.proxy.x < 70) & (case.proxy.y > 20) & (case.proxy.y < 50)
     fit = quick(ProxyRegression(proxy=case.proxy.where(~hole), knots=20), case.stations)
     prediction, hole = fit.predict(case.truth, latent=True), hole.transpose("y", "x").to_numpy()
@@ -120,7 +120,7 @@ def test_values_that_average_more_readings_are_less_noisy():
 
 
 def test_fusion_recovers_both_biases_in_the_proxys_units():
-    case = simulate_scenario(5, shape=(20, 26), stations=100, seed=3)
+    case = simulate_scenario(5, shape=(20, 26), sites=100, seed=3)
     cloud = grid(3, shape=(20, 26)).assign_coords(x=case.proxy.x, y=case.proxy.y)
     model = DiscrepancyFusion(
         proxy=0.01 * (case.proxy + 4 * cloud),

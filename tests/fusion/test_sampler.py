@@ -19,7 +19,7 @@ class World:
 
     def __init__(self, days=False, **settings):
         table, proxy = stations(days=days, sites=6), grid(1, days=days, shape=(3, 4))
-        problem = DiscrepancyFusion(proxy=proxy, knots=6, **settings).problem(table)
+        problem = DiscrepancyFusion(proxy=proxy, knots=6, **settings)._problem(table)
         self.stations, self.proxy = problem.stations, problem.proxy
         self.dense = Dense(in_order(table), self.stations, self.proxy)
         likelihood = self.stations.likelihood(self.proxy)
@@ -115,7 +115,7 @@ def test_simulation_based_calibration():
 
 
 def test_default_chains_converge_and_agree_with_the_quick_fit():
-    world = simulate_proxies(shape=(12, 16), stations=50, seed=2)
+    world = simulate_proxies(shape=(12, 16), sites=50, seed=2)
     model = DiscrepancyFusion(proxy=world.proxies["useful"], knots=30)
     fit, quick = (model.fit(world.stations, seed=1, sampler=each) for each in (None, Laplace()))
     assert fit.converged
