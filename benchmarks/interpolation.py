@@ -208,22 +208,34 @@ def whole_west(record: Record) -> None:
         record.row(f"{name}: peak MB", cost.peak_mb)
 
 
-@suite.case
-def kilometre(record: Record) -> None:
-    """The West at 1 km.
-
-    The terrain is interpolated to 2,484 by 2,784 cells, sixteen times as many, and mapped by the
-    default `LoessKriging` as above.
-    """
+def map_kilometres(record: Record, model: tf.Model) -> None:
     coarse = terrain()
     x, y = (np.linspace(*coarse[axis].values[[0, -1]], 4 * coarse.sizes[axis]) for axis in "xy")
     values = coarse.interp(x=x).interp(y=y).to_numpy().astype("float32")
     grid = make_grid(values, x, y, crs=4326, name=ELEVATION)
-    cost = write_map(LoessKriging(covariates=ELEVATION), grid)
+    cost = write_map(model, grid)
     record.row("Cells with terrain", f"{int(grid.count()):,} of {grid.size:,}")
     record.row("Wall s", cost.wall, target="at most 480", met=cost.wall <= 480)
     record.row("CPU s", cost.cpu)
     record.row("Peak MB", cost.peak_mb, target="under 1,000", met=cost.peak_mb < 1000)
+
+
+@suite.case
+def kilometre(record: Record) -> None:
+    """The West at 1 km, by `Kriging`.
+
+    The terrain is interpolated to 2,484 by 2,784 cells, sixteen times as many, and mapped as above.
+    """
+    map_kilometres(record, Kriging(covariates=ELEVATION))
+
+
+@suite.case
+def kilometre_loess(record: Record) -> None:
+    """The West at 1 km, by `LoessKriging`.
+
+    The same grid, with the default direct loess fit at every cell.
+    """
+    map_kilometres(record, LoessKriging(covariates=ELEVATION))
 
 
 @suite.case

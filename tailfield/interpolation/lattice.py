@@ -1,8 +1,10 @@
 """A loess surface interpolated from fits on a lattice, for maps with many cells.
 
 Within a cell the corners' values are blended linearly, each carried to the target along half its
-slope, which is exact for a quadratic. The blend is checked against a direct fit at the centre of
-every cell. A cell that fails is halved, and if it fails again its targets are fitted directly.
+slope, which is exact for a quadratic. The blend is checked against direct fits at the centre of
+every cell and on an edge along each axis. A cell that fails is halved, and if it fails again its
+targets are fitted directly.
+
 The lattice depends on the stations alone, so a target's value does not depend on other targets.
 """
 
@@ -16,7 +18,7 @@ from tailfield.core.typing import Array
 from tailfield.interpolation.local_regression import LocalRegression
 
 _CELLS_A_BANDWIDTH = (8, 16)
-_MARGIN = 6  # the centre of a cell must be this many times closer than the tolerance
+_MARGIN = 3  # the checks of a cell must be this many times closer than the tolerance
 
 
 def interpolate(smoother: LocalRegression, inputs: Array, tolerance: float) -> Array:
@@ -52,10 +54,14 @@ def _blend(
             total += (1 - np.abs(offset)).prod(axis=0) * known[:2]
         return total
 
-    value, gain = smoother.evaluate(origin + (cells + 0.5) * step)
-    centre = blended(np.arange(len(cells)), np.full((len(step), 1), 0.5))
-    close = np.abs(centre[0] - value) <= tolerance * np.sqrt(smoother.residual_variance)
-    close &= np.abs(centre[1] - np.sqrt(gain)) <= tolerance
+    def misses(within: Array) -> Array:
+        value, gain = smoother.evaluate(origin + (cells + within) * step)
+        gaps = np.abs(blended(np.arange(len(cells)), within[:, None]) - [value, np.sqrt(gain)])
+        return np.maximum(gaps[0] / np.sqrt(smoother.residual_variance), gaps[1])
+
+    # Errors along different axes can cancel at the centre and add up elsewhere.
+    along_edges = sum(map(misses, np.eye(len(step)) / 2))
+    close = np.maximum(along_edges, misses(np.full(len(step), 0.5))) <= tolerance
     value, spread = blended(cell_of, np.ascontiguousarray((position - cells[cell_of]).T))
     return close[cell_of], np.array([value, spread**2])
 
