@@ -37,7 +37,7 @@ def four_models(proxy, **settings) -> dict[str, WarpedDownscaler]:
 
 def compile_kernels() -> float:
     forecast, stations = simulate_scenario("plain", sites=9, hours=4, shape=(9, 12), seed=1)
-    with measure() as cost:
+    with measure() as cost, tf.options(workers=1):
         WarpedDownscaler(proxy=forecast).fit(
             stations, sampler=tf.Sampler(warmup=2, draws=4), seed=1
         )
@@ -92,16 +92,17 @@ def paper_size(record: Record) -> None:
     """The paper's size.
 
     200 x 95 cells, 55 stations, 18 hours, 15 layers and 11 x 5 knots, with the default sampler,
-    from the raw forecast to convergence. One chain of the authors' R code takes about 10 minutes.
+    from the raw forecast to convergence, in one process. A second core shortens the wait, and each
+    worker adds about 400 MB of resident memory, over a third of it shared libraries. One chain of
+    the authors' R code takes about 10 minutes.
     """
-    record.row("CPU s to import, and to compile or load the loops", compile_kernels())
+    record.row("CPU s to compile or load the loops", compile_kernels())
     for kind in ("translation", "diffeomorphism"):
         forecast, stations = simulate_scenario(kind, sites=55, hours=18, seed=1)
-        with measure() as cost:
+        with measure() as cost, tf.options(workers=1):
             fit = WarpedDownscaler(proxy=forecast).fit(stations, seed=1)
-        met = fit.converged and cost.wall <= 20
-        record.row(f"Wall s, {kind}", cost.wall, other="R 600", target="converged in 20", met=met)
-        record.row(f"CPU s, {kind}", cost.cpu)
+        met, target = fit.converged and cost.cpu <= 20, "converged in 20 s on two cores"
+        record.row(f"Seconds of one core, {kind}", cost.cpu, other="R 600", target=target, met=met)
         worst = f"{fit.posterior.diagnostics['rhat'].max():.4f}, {fit.posterior.least_ess:.0f}"
         record.row(f"Largest R-hat and least ESS, {kind}", worst)
         record.row(
@@ -148,21 +149,21 @@ def peer_problem(model: WarpedDownscaler, stations: tf.Stations) -> tuple:
 def numpyro(record: Record) -> None:
     """Against NumPyro.
 
-    A translation on 100 x 48 cells, with 30 stations, 18 hours and 15 layers. NUTS starts at the
-    mode that our search finds, and runs two chains of 200 + 300 iterations. Speed is the bulk ESS
+    A translation on 100 x 48 cells, with 20 stations, 12 hours and 8 layers. NUTS starts at the
+    mode that our search finds, and runs two chains of 150 + 200 iterations. Speed is the bulk ESS
     of the slowest scalar a CPU second, with warm-up and our search, and without compilation.
     """
     from benchmarks.peers.downscaling_numpyro import sample
 
     forecast, stations = simulate_scenario(
-        "translation", sites=30, hours=18, shape=(48, 100), seed=1
+        "translation", sites=20, hours=12, shape=(48, 100), seed=1
     )
-    model, compiling = WarpedDownscaler(proxy=forecast), compile_kernels()
+    model, compiling = WarpedDownscaler(proxy=forecast, layers=8), compile_kernels()
     with measure() as cost, tf.options(workers=1):
         ours = model.fit(stations, seed=1).posterior
     data, start, units = peer_problem(model, stations)
     with measure() as peer_cost:
-        found, seconds, peer_compiling = sample(data, start, chains=2, warmup=200, draws=300)
+        found, seconds, peer_compiling = sample(data, start, chains=2, warmup=150, draws=200)
 
     scale, noise = units.response.scale, units.response.scale * np.sqrt(found["variance"])
     scalars = {name: found[name] for name in found if name.endswith(("dependence", "warp_scale"))}

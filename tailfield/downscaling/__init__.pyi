@@ -1,4 +1,4 @@
-from .fit import DownscalerFit as DownscalerFit
+from .fit import WarpedDownscalerFit as WarpedDownscalerFit
 from .layers import spectral_layers as spectral_layers
 from .model import WarpedDownscaler as WarpedDownscaler
 from .plots import plot_layers as plot_layers

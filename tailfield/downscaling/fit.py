@@ -36,7 +36,7 @@ _CACHE_BYTES = 2**28
 _CHUNK = 4096
 
 
-class DownscalerFit(BayesianFit):
+class WarpedDownscalerFit(BayesianFit):
     """What `WarpedDownscaler.fit` returns.
 
     It predicts at any time that the forecast covers. A place or time with no forecast is NaN.
@@ -78,7 +78,7 @@ class DownscalerFit(BayesianFit):
 
     def _signals(self, position: Array, time: Array) -> Array:
         """Draws of the forecast's part of the mean, in standard units, as ``(draws, rows)``."""
-        slopes, nearest = self.posterior.latent["slopes"], self.model.lookup == "nearest"
+        slopes, nearest = self.posterior.latent["slopes"], self.model.interpolation == "nearest"
         signals = np.empty((len(slopes), len(time)))
         for field in np.unique(time):
             layers, rows = self._layers(int(field)), np.flatnonzero(time == field)

@@ -24,7 +24,7 @@ from tailfield.core.model import Cost, Model
 from tailfield.core.sampler import ConvergenceWarning, Laplace, Sampler, run_chains
 from tailfield.core.typing import Array
 from tailfield.data import DataWarning, InputError, Stations, cell_size
-from tailfield.downscaling.fit import DownscalerFit
+from tailfield.downscaling.fit import WarpedDownscalerFit
 from tailfield.downscaling.forecast import Forecast, to_model_scale
 from tailfield.downscaling.layers import bernstein_weights
 from tailfield.downscaling.moves import WarpMoves
@@ -53,7 +53,7 @@ class WarpedDownscaler(Model):
     transform
         A scale for both readings and forecast; the paper's is ``"log1p"``. Predictions come back
         on the user's scale. With ``"log1p"`` or ``"sqrt"``, negative values count as zero.
-    lookup
+    interpolation
         How the forecast is read between cell centres. The paper uses ``"nearest"``.
     layers
         The number of spectral layers.
@@ -86,7 +86,7 @@ class WarpedDownscaler(Model):
     smooth: bool = True
     covariates: tuple[str, ...] = ()
     transform: Literal["sqrt", "log", "log1p"] | None = None
-    lookup: Literal["bilinear", "nearest"] = "bilinear"
+    interpolation: Literal["bilinear", "nearest"] = "bilinear"
     layers: int = 15
     knots: tuple[int, int] | None = None
     reach: float = 0.15
@@ -131,14 +131,14 @@ class WarpedDownscaler(Model):
 
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
-    ) -> DownscalerFit:
+    ) -> WarpedDownscalerFit:
         stations = Forecast(self.proxy, self.transform).covered_rows(stations, self.least_rows)
         kernel, knots = self._kernel(stations)
         if isinstance(sampler, Laplace):
             posterior = kernel.laplace(sampler.draws, np.random.default_rng(seed))
         else:
             posterior = run_chains(kernel, sampler, seed)
-        fit = DownscalerFit(
+        fit = WarpedDownscalerFit(
             model=self, stations=stations, posterior=posterior, units=kernel.units, knots=knots
         )
         if self.warp:
@@ -189,7 +189,7 @@ class WarpedDownscaler(Model):
             fixed=units.covariates.design(covariates),
             position=np.ascontiguousarray(position),
             layers=forecast.filtered(times, weights, units.forecast),
-            nearest=self.lookup == "nearest",
+            nearest=self.interpolation == "nearest",
             surface=surface,
             intercept=intercept,
             spectrum=spectrum,
@@ -220,7 +220,7 @@ class WarpedDownscaler(Model):
         return values
 
 
-def _warn_of_modes(fit: DownscalerFit) -> None:
+def _warn_of_modes(fit: WarpedDownscalerFit) -> None:
     if len(modes := fit.modes()) > 1:
         places = "; ".join(
             f"({mode.dx:.3g}, {mode.dy:.3g}) with probability {mode.probability:.2f}"

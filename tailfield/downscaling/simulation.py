@@ -12,7 +12,7 @@ from scipy import ndimage
 from tailfield.data import InputError, Stations, make_grid
 from tailfield.downscaling.layers import apply_filters, bernstein_weights
 
-Kind = Literal["plain", "smoothed", "translation", "diffeomorphism"]
+ScenarioName = Literal["plain", "smoothed", "translation", "diffeomorphism"]
 
 _CELL_KM = 4.0
 _PUFF_LIFE = 24
@@ -88,7 +88,7 @@ def simulate_plumes(
 
 
 def simulate_scenario(
-    kind: Kind,
+    scenario: ScenarioName,
     *,
     sites: int = 50,
     hours: int = 120,
@@ -99,7 +99,7 @@ def simulate_scenario(
 
     Parameters
     ----------
-    kind
+    scenario
         ``"plain"``: readings are ``1.5 + 0.25 * forecast``. ``"smoothed"``: they follow ten
         spectral layers with falling coefficients. ``"translation"``: the smoothed forecast is
         read 16% of the grid to the east and north. ``"diffeomorphism"``: it is read through the
@@ -116,8 +116,10 @@ def simulate_scenario(
     >>> len(stations), round(float(stations.frame["dx"].mean()))
     (36, 16)
     """
-    if kind not in get_args(Kind):
-        raise InputError(f"There is no scenario {kind!r}. Choose from {get_args(Kind)}.")
+    if scenario not in get_args(ScenarioName):
+        raise InputError(
+            f"There is no scenario {scenario!r}. Choose from {get_args(ScenarioName)}."
+        )
     if not 1 <= sites <= shape[0] * shape[1]:
         raise InputError(f"sites={sites} must be from 1 to the {shape[0] * shape[1]} cells.")
     rng = np.random.default_rng(seed)
@@ -125,10 +127,10 @@ def simulate_scenario(
     row, column = np.divmod(rng.choice(shape[0] * shape[1], sites, replace=False), shape[1])
     position = np.stack([column, row])
     span = np.array([[shape[1] - 1], [shape[0] - 1]])
-    displacement = span * _true_displacement(kind, *(position / span))
+    displacement = span * _true_displacement(scenario, *(position / span))
     raw = forecast.to_numpy()[:, row, column]
 
-    if kind == "plain":
+    if scenario == "plain":
         signal = 0.25 * raw
     else:
         slopes = np.sort(rng.normal(0.25, 0.25, 10))[::-1]
@@ -136,7 +138,7 @@ def simulate_scenario(
         i, j = np.rint(np.clip(position + displacement, 0, span)).astype(int)
         signal = np.stack([apply_filters(field, weights)[0, j, i] for field in forecast.to_numpy()])
         line = np.polynomial.Polynomial.fit(raw.ravel(), signal.ravel(), 1)
-        signal *= np.sqrt(_REGRESSION_EXCESS[kind] / np.mean((signal - line(raw)) ** 2))
+        signal *= np.sqrt(_REGRESSION_EXCESS[scenario] / np.mean((signal - line(raw)) ** 2))
 
     mean = 1.5 + signal.ravel()
     x, y = np.tile(_CELL_KM * position, hours)
@@ -152,10 +154,10 @@ def simulate_scenario(
     return Scenario(forecast, stations)
 
 
-def _true_displacement(kind: Kind, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _true_displacement(scenario: ScenarioName, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the paper's w(s) - s on the unit square, as ``(2, sites)``."""
-    if kind == "diffeomorphism":
+    if scenario == "diffeomorphism":
         dx = -0.2 * y * np.sin(x) * np.cos(y) * (np.cos(np.pi * x) + 1) * (np.cos(np.pi * y) + 1)
         dy = -x * np.sin(x) * np.sin(y) * np.cos(np.pi * x / 2) * np.cos(3 * np.pi * y / 2)
         return np.stack([dx, dy])
-    return np.full((2, x.size), 0.16 if kind == "translation" else 0.0)
+    return np.full((2, x.size), 0.16 if scenario == "translation" else 0.0)

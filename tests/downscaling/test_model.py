@@ -34,7 +34,7 @@ def excess(fit, stations):
     ("settings", "sampler"),
     [
         ({}, SHORT),
-        ({"smooth": False, "lookup": "nearest", "transform": "log1p"}, tf.Laplace(draws=40)),
+        ({"smooth": False, "interpolation": "nearest", "transform": "log1p"}, tf.Laplace(draws=40)),
         ({"warp": False, "transform": "sqrt"}, SHORT),
         ({"warp": False, "smooth": False}, SHORT),
     ],
@@ -254,7 +254,7 @@ def test_negative_readings_on_the_log_scale(shifted):
         ({"knots": (3, 8)}, "4 or more"),
         ({"layers": 0}, "layers is 0"),
         ({"reach": 40}, "below 1"),
-        ({"lookup": "linear"}, "bilinear"),
+        ({"interpolation": "linear"}, "bilinear"),
     ],
 )
 def test_bad_settings(shifted, settings, message):
