@@ -71,15 +71,15 @@ def speed(record: Record) -> None:
     record.table(summary)
     if pace > 0.19:
         record.note(
-            "What is slow is the partition: chains keep different arrangements of some days' knots "
-            "for hundreds of draws, and the skew, range and nugget share follow them. The author's "
-            "figure is from one chain of 400 draws, which cannot show that."
+            "The likely cause is the partition, which stays autocorrelated for long even with the "
+            "scalar parameters held fixed. The author's figure is from one chain of 400 draws, "
+            "which cannot show differences between chains."
         )
 
 
 def max_stable(**settings: object) -> MaxStable:
     """The rival: Reich and Shaby's model, on 25 Gaussian kernels."""
-    return MaxStable(basis="kernel", rank=25, trend=False, **settings)
+    return MaxStable(basis="kernel", rank=25, time_trend=False, **settings)
 
 
 @suite.case

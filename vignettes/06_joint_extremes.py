@@ -50,8 +50,8 @@ for (top, bottom), fit, title in zip(
 #
 # Let held-out monitors choose
 # ----------------------------
-# The Brier score is the squared error of a forecast probability, here that of passing 100 ppb. Short
-# chains are enough to compare predictions; they are flagged as not converged, as they should be.
+# The Brier score is the squared error of a forecast probability, here that of passing 100 ppb.
+# The chains are kept short here to save time, so they are flagged as not converged.
 
 models = {"Gaussian": gaussian.model, "1 knot": skew_t.model}
 models["5 knots"] = SkewT(knots=5, threshold=tf.Quantile(0.5))
@@ -85,8 +85,8 @@ skew_t.plot_quantile(grid, 0.95, baseline=gaussian, ax=right).set_title("skew-t 
 # When this is the wrong choice
 # -----------------------------
 # For a map of the mean, ``Kriging`` is as good and far quicker, and a censored fit says nothing
-# reliable below its threshold. For a 100-year level from annual maxima, use ``MaxStable``. This model
-# fills in days that were observed elsewhere; it does not forecast tomorrow.
+# reliable below its threshold. For a 100-year level from annual maxima, use ``MaxStable``. This
+# model fills in days that were observed elsewhere; it does not forecast tomorrow.
 #
 # Exercises
 # ---------

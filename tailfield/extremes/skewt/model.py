@@ -90,9 +90,9 @@ class _Process(Model):
         sites, days = len(stations.site_index.first), len(stations.time_index.first)
         near = self._neighbours(sites)
         factor = sites * near**3 * 2e-9 if near else sites**3 * 1e-10
-        sweep = 2e-3 + factor + days * sites * (3.5e-6 if knots > 1 else 7e-7)
+        sweep = 2e-3 + factor + days * sites * (8e-6 if knots > 1 else 7e-7)
         chosen = sampler if isinstance(sampler, Sampler) else Sampler()
-        draws = chosen.draws or min(chosen.budget or 1000, 1000 if knots > 1 else 300)
+        draws = chosen.draws or min(chosen.budget or 3000, 2000 if knots > 1 else 400)
         matrices = 60 * sites * near**2 if near else 130 * sites**2
         warmup = 100 if chosen.warmup is None else chosen.warmup
         return Cost(sweep * chosen.chains * (draws + warmup), 3e8 + matrices + 1500 * days * sites)
