@@ -13,6 +13,7 @@ from .loess_kriging import LoessKriging as LoessKriging
 from .network import propose_sites as propose_sites
 from .network import redundant_sites as redundant_sites
 from .regional import Regional as Regional
+from .regional import RegionalFit as RegionalFit
 from .regions import Regions as Regions
 from .regions import regionalize as regionalize
 from .seasons import fill_months as fill_months

@@ -177,7 +177,7 @@ class RegionalFit(Fit):
         """The name of each point's region."""
         return np.array(self.territories.names)[self.territories.excess(points, 0).argmin(axis=0)]
 
-    def weights(self, points: Stations) -> Array:
+    def _weights(self, points: Stations) -> Array:
         """Each region's share in the prediction at each point, with shape (regions, rows)."""
         width = _BLEND * self.border if self.model.blend else 0
         excess = self.territories.excess(points, width)
@@ -192,11 +192,11 @@ class RegionalFit(Fit):
             found = self._fits[region].distribution(points[rows], latent=latent)
             return bounded(found, *self._limits(region))
 
-        return stitch(self.weights(points), part)
+        return stitch(self._weights(points), part)
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
         """Regions are independent. In a blend, one number for each draw decides where they meet."""
-        weights, draws = self.weights(points), np.empty((n, len(points)))
+        weights, draws = self._weights(points), np.empty((n, len(points)))
         edges = np.cumsum(weights, axis=0)
         chosen = (rng.random((n, 1, 1)) * edges[-1] >= edges[:-1]).sum(axis=1)
         for region, fit in enumerate(self._fits):
@@ -219,7 +219,7 @@ class RegionalFit(Fit):
             ends = self._limits(region, without=self.members[region])
             return Excerpt(base=bounded(whole, *ends), rows=own)
 
-        return stitch(self.weights(self.stations), part)
+        return stitch(self._weights(self.stations), part)
 
     def jackknife(self, by: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The paper's table of leave-one-out errors; see `tailfield.interpolation.jackknife`."""
