@@ -64,9 +64,19 @@ def held_out_scores(model: MaxStable, stations: Stations) -> pd.DataFrame:
         seen, prediction = held_out.values, fit.predict(held_out)
         quantiles = {p: prediction.quantile(p) for p in (0.95, 0.99)}
         row = {p: scores.quantile_score(seen, level, p).mean() for p, level in quantiles.items()}
-        row["above"] = np.mean(seen > quantiles[0.95])
-        rows.append(row | {"dependence": fit.basis.dependence})
+        rows.append(row | {"above": np.mean(seen > quantiles[0.95])})
     return pd.DataFrame(rows)
+
+
+def report_scores(
+    record: Record, folds: pd.DataFrame, published: tuple[str, str], most: float | None = None
+) -> None:
+    """The mean over folds, beside the paper's scores at 0.95 and 0.99 and any target."""
+    mean = folds.mean()
+    target = {} if most is None else {"target": f"at most {most:g}", "met": mean[0.95] <= most}
+    record.row("Quantile score at 0.95", mean[0.95], other=f"published: {published[0]}", **target)
+    record.row("Quantile score at 0.99", mean[0.99], other=f"published: {published[1]}")
+    record.row("Share of values above the 0.95 quantile", mean["above"])
 
 
 def report_convergence(record: Record, posterior: Posterior) -> None:
@@ -144,16 +154,8 @@ def narccap_scores(record: Record) -> None:
     those years alone, where the paper pooled both periods. Each fold has one chain of 150 draws,
     which is too short to count as converged.
     """
-    mean = held_out_scores(MaxStable(rank=10), narccap(2000)).mean()
-    record.row(
-        "Quantile score at 0.95",
-        mean[0.95],
-        other="published: 0.690",
-        target="at most 0.70",
-        met=mean[0.95] <= 0.70,
-    )
-    record.row("Quantile score at 0.99", mean[0.99], other="published: 0.190")
-    record.row("Share of values above the 0.95 quantile", mean["above"])
+    folds = held_out_scores(MaxStable(rank=10), narccap(2000))
+    report_scores(record, folds, ("0.690", "0.190"), most=0.7)
 
 
 def fire_model(basis: str) -> MaxStable:
@@ -185,16 +187,8 @@ def fires_kernel(record: Record) -> None:
     Rank 5, censored at the local 90th percentile, on the ten published folds. Each fold has one
     chain of 150 draws, which is too short to count as converged.
     """
-    mean = held_out_scores(fire_model("kernel"), georgia()).mean()
-    record.row(
-        "Quantile score at 0.95",
-        mean[0.95],
-        other="published: 103.8",
-        target="at most 105",
-        met=mean[0.95] <= 105,
-    )
-    record.row("Quantile score at 0.99", mean[0.99], other="published: 64.0")
-    record.row("Share of values above the 0.95 quantile", mean["above"])
+    folds = held_out_scores(fire_model("kernel"), georgia())
+    report_scores(record, folds, ("103.8", "64.0"), most=105)
 
 
 @suite.case
@@ -203,10 +197,7 @@ def fires_empirical(record: Record) -> None:
 
     Otherwise as for the kernel basis.
     """
-    mean = held_out_scores(fire_model("empirical"), georgia()).mean()
-    record.row("Quantile score at 0.95", mean[0.95], other="published: 107.9")
-    record.row("Quantile score at 0.99", mean[0.99], other="published: 67.3")
-    record.row("Share of values above the 0.95 quantile", mean["above"])
+    report_scores(record, held_out_scores(fire_model("empirical"), georgia()), ("107.9", "67.3"))
 
 
 class Simulated(NamedTuple):
