@@ -244,6 +244,11 @@ class Pool(Distribution):
     def exceedance(self, level: Array) -> Array:
         return self._average([part.exceedance(level) for part in self.parts])
 
+    def quantile(self, p: float) -> Array:
+        # A search would stop just above a bound such as zero, and leave it out of an interval.
+        least = np.min([part.quantile(p) for part in self.parts], axis=0)
+        return np.where(self.cdf(least) >= p, least, super().quantile(p))
+
     def sample(self, n: int, rng: Generator) -> Array:
         draws = np.array([part.sample(n, rng) for part in self.parts])
         edges = np.cumsum(self.weights.reshape(len(self.parts), 1, -1), axis=0)[:-1]

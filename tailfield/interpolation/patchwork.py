@@ -59,15 +59,6 @@ class Patchwork(Distribution):
         return self._join(part.sample(n, rng) for part in self.parts)
 
 
-class Blend(Pool):
-    """A mixture of the predictions of neighbouring regions."""
-
-    def quantile(self, p: float) -> Array:
-        # A search would stop just above a bound such as zero, and leave it out of an interval.
-        least = np.min([part.quantile(p) for part in self.parts], axis=0)
-        return np.where(self.cdf(least) >= p, least, super().quantile(p))
-
-
 class Excerpt(Distribution):
     """Some rows of another distribution."""
 
@@ -108,7 +99,7 @@ def stitch(weights: Array, part: Callable[[int, Array], Distribution]) -> Distri
         rows = np.flatnonzero(group == number)
         regions = np.flatnonzero(weights[:, rows[0]])
         parts = tuple(part(region, rows) for region in regions.tolist())
-        mixed = Blend(parts=parts, weights=weights[np.ix_(regions, rows)])
+        mixed = Pool(parts=parts, weights=weights[np.ix_(regions, rows)])
         pieces.append(parts[0] if len(parts) == 1 else mixed)
         groups.append(rows)
         binary &= all(isinstance(each, Bernoulli) for each in parts)
@@ -125,10 +116,10 @@ def by_region(
     """
     pieces: list[Distribution] = []
     for rows, *parts in zip(wholes[0].rows, *(whole.parts for whole in wholes), strict=True):
-        if isinstance(parts[0], Blend):
+        if isinstance(parts[0], Pool):
             regions = zip(*(part.parts for part in parts), strict=True)
             joined = tuple(join(list(own), rows) for own in regions)
-            pieces.append(Blend(parts=joined, weights=parts[0].weights))
+            pieces.append(Pool(parts=joined, weights=parts[0].weights))
         else:
             pieces.append(join(parts, rows))
     return Patchwork(parts=tuple(pieces), rows=wholes[0].rows)

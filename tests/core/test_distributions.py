@@ -116,3 +116,9 @@ def test_point_scores():
     assert scores.r2(observed, predicted) == pytest.approx(-4)
     assert scores.coverage(observed, predicted - 1, predicted + 1) == 0.5
     assert scores.cohen_kappa([1, 1, 0, 0], [1, 0, 0, 0]) == 0.5
+
+
+def test_a_pooled_interval_includes_a_bound_that_has_mass():
+    normals = (Normal(mean=np.array([mean]), sd=np.ones(1)) for mean in (0.3, 1.1))
+    parts = tuple(Clipped(base=normal, lower=0.0) for normal in normals)
+    assert Pool(parts=parts, weights=np.array([0.5, 0.5])).quantile(0.025) == 0

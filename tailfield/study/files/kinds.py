@@ -77,14 +77,14 @@ class ModelBuilder:
     """Turns a model's table into the model, looking up the names in it.
 
     A first stage that has not been fitted is None in `stages`. A `Chain` on it is then checked,
-    and stood in for by its second stage.
+    and stood in for by its second stage. A count of regions is learned from `series`, if given.
     """
 
     folder: Path
     grids: dict[str, xr.DataArray]
     tables: dict[str, Any]
     stages: dict[str, Fit | None]
-    series: Callable[[], Stations | None] = lambda: None
+    series: Stations | None = None
     within: tuple[str, ...] = ()
 
     def __call__(self, table: Any) -> Model:
@@ -148,10 +148,10 @@ class ModelBuilder:
                 return build_threshold(value)
             case "regions", str():
                 return beside(self.folder, key, value)
-            case "regions", int() if (series := self.series()) is not None:
+            case "regions", int() if self.series is not None:
                 from tailfield.interpolation import regionalize
 
-                return regionalize(series, count=value)
+                return regionalize(self.series, count=value)
         records = [each for each in options if isinstance(each, type) and issubclass(each, Record)]
         if isinstance(value, dict) and records:
             return _construct(records[0], self._settings(records[0], value))

@@ -24,7 +24,6 @@ from tailfield.data import (
 from tailfield.data.columns import find_column
 from tailfield.data.errors import listing, plural
 from tailfield.study.files.tables import (
-    Table,
     arguments,
     beside,
     check_keys,
@@ -32,11 +31,6 @@ from tailfield.study.files.tables import (
     listed,
     located,
 )
-
-
-def station_arguments(table: Any) -> Table:
-    """Check the keys of a table of stations."""
-    return arguments(read_stations, table, ["keep", "drop", "exposure"])
 
 
 class Loaded(NamedTuple):
@@ -48,7 +42,7 @@ class Loaded(NamedTuple):
 
 def load_stations(table: Any, folder: Path) -> Loaded:
     """Read stations, reduce hourly ones to an index, and keep and drop the rows asked for."""
-    settings = station_arguments(table)
+    settings = arguments(read_stations, table, ["keep", "drop", "exposure"])
     keep, drop, exposure = (settings.pop(key, None) for key in ("keep", "drop", "exposure"))
     for key in settings.keys() & {"source", "sites"}:
         settings[key] = beside(folder, key, settings[key])

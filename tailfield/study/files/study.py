@@ -6,7 +6,6 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -106,18 +105,12 @@ def _one(table: Table, key: str, build: Callable[[Any], Any]) -> Any:
 
 
 def _build(table: Table, folder: Path) -> Study:
-    _one(table, "stations", sources.station_arguments)
     _one(table, "limits", _set_limits)
     folds, sampler = _one(table, "folds", build_folds), _one(table, "sampler", build_sampler)
     grids = _each(table, "grids", lambda name, own: sources.load_grid(name, own, folder))
-
-    @cache
-    def loaded() -> sources.Loaded:
-        with located("stations"):
-            return sources.load_stations(table["stations"], folder)
-
+    stations, series = _one(table, "stations", lambda own: sources.load_stations(own, folder))
     builder = ModelBuilder(
-        series=lambda: loaded().series,
+        series=series,
         folder=folder,
         grids=grids,
         tables=table.get("models", {}),
@@ -136,7 +129,6 @@ def _build(table: Table, folder: Path) -> Study:
     needs = {
         name: _needs(model, _inputs(name, builder.tables), stages) for name, model in models.items()
     }
-    stations = loaded().stations
     with located("stations"):
         columns = {column: 0 for fitted, _ in needs.values() for column in fitted}
         stations = sources.add_covariates(stations, columns, grids)
@@ -212,7 +204,7 @@ def _stage(table: Any, builder: ModelBuilder) -> tuple[Model, Stations]:
         raise InputError("the key 'stations' is missing: a stage has stations of its own.")
     with located("stations"):
         stations = sources.load_stations(settings.pop("stations"), builder.folder).stations
-    model = dataclasses.replace(builder, stages={}, series=lambda: None)(settings)
+    model = dataclasses.replace(builder, stages={}, series=None)(settings)
     return model, sources.add_covariates(stations, model.fit_columns, builder.grids)
 
 
