@@ -59,7 +59,8 @@ for ax, (name, fit) in zip(panels, fits.items(), strict=True):
 # %%
 # The useless proxy sits near 1 at every distance. The useful one is well below, though the model is
 # cautious at short range, where few pairs of monitors can vouch for it. The second curve, Jun and
-# Stein's, uses the monitors alone. The fit also maps where the proxy runs high or low.
+# Stein's, uses the monitors alone; it passes 1 where a proxy happens to run against them. The fit
+# also maps where the proxy runs high or low.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 fits["useful"].plot_field(ax=left)

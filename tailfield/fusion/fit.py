@@ -78,7 +78,7 @@ class DiscrepancyFusionFit(LatentFieldFit):
         return plot_discrepancy_ratio(table, label="stations alone (Jun and Stein)", ax=ax)
 
     def plot_field(self, *, ax: Axes | None = None) -> Axes:
-        """Map the latent field's posterior mean on the cells fitted, averaged over any times."""
+        """Map the latent field's posterior median on the cells fitted, averaged over any times."""
         from tailfield.core import transforms
 
         problem = self._problem

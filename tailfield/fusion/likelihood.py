@@ -31,7 +31,7 @@ class _Term(NamedTuple):
     columns: Array
     entries: Array
     sd: str | None
-    count: int
+    rank: int
     log_determinant: float
 
 
@@ -100,7 +100,7 @@ class Likelihood:
         for term, places in zip(self._terms, self._places, strict=False):
             variance = 1.0 if term.sd is None else values[term.sd] ** 2
             total[places] += term.entries / variance
-            deviance += term.count * math.log(variance) - term.log_determinant
+            deviance += term.rank * math.log(variance) - term.log_determinant
         if "autocorrelation" in values:
             deviance += self._add_changes(total, values)
         if self.evidence is not None:

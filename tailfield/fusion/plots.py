@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -47,11 +47,11 @@ def plot_slope(
 ) -> Axes:
     """Plot the stations against a proxy, and draws of its slope through their centre."""
     ax, values = axes(ax), transforms.forward(transform, stations.values)
-    style = {"s": float(np.clip(3000 / len(values), 2, 16)), "linewidths": 0.6}
+    style: dict[str, Any] = {"s": float(np.clip(3000 / len(values), 2, 16)), "linewidths": 0.6}
     ax.scatter(proxy[~filled], values[~filled], color="0.35", label="stations", **style)
     if filled.any():
-        hollow = {"facecolors": "none", "edgecolors": "0.55", "label": "in a gap of the proxy"}
-        ax.scatter(proxy[filled], values[filled], **hollow, **style)
+        style |= {"facecolors": "none", "edgecolors": "0.55"}
+        ax.scatter(proxy[filled], values[filled], label="in a gap of the proxy", **style)
     across = np.array([proxy.min(), proxy.mean(), proxy.max()])
     lower, middle, upper = np.quantile(slopes, [0.025, 0.5, 0.975])
     lines = values.mean() + np.outer([lower, middle, upper], across - proxy.mean())

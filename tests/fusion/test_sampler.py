@@ -25,7 +25,7 @@ class World:
         likelihood = self.stations.likelihood(self.proxy)
         self.parameters, self.report = likelihood.parameters, problem.report(likelihood)
         spread = np.diag([PRIORS[name][1] for name in self.parameters.names])
-        skew = np.resize([0.6, -0.6], len(spread))
+        skew = np.resize([0.85, -0.85], len(spread))
         self.approximation = Approximation(self.parameters.position({}), spread, skew)
 
     def simulate(self, position, rng):
@@ -72,13 +72,13 @@ def geweke_scores(world, chains, length):
 
 
 def test_geweke():
-    assert geweke_scores(World(), 100, 3).abs().max() < 4
+    assert geweke_scores(World(), 160, 2).abs().max() < 4
 
 
 @pytest.mark.slow
 def test_geweke_sees_a_missing_jacobian(monkeypatch):
     monkeypatch.setattr(Approximation, "log_jacobian", lambda self, z: 0.0)
-    assert geweke_scores(World(), 100, 3).abs().max() > 4
+    assert geweke_scores(World(), 160, 2).abs().max() > 4
 
 
 @pytest.mark.slow
@@ -93,7 +93,7 @@ def test_geweke_sees_a_missing_jacobian(monkeypatch):
     ids=str,
 )
 def test_geweke_for_other_variants(settings):
-    assert geweke_scores(World(**settings), 100, 3).abs().max() < 4
+    assert geweke_scores(World(**settings), 160, 2).abs().max() < 4
 
 
 @pytest.mark.slow
