@@ -1,5 +1,6 @@
 from .accuracy import jackknife as jackknife
 from .chain import Chain as Chain
+from .chain import ChainFit as ChainFit
 from .coast import coast_distance as coast_distance
 from .empirical import EmpiricalVariogram as EmpiricalVariogram
 from .empirical import empirical_variogram as empirical_variogram
@@ -8,8 +9,11 @@ from .exposure import monthly_exposure as monthly_exposure
 from .exposure import sum06 as sum06
 from .exposure import w126 as w126
 from .kriging import Kriging as Kriging
+from .kriging import KrigingFit as KrigingFit
 from .loess import Loess as Loess
+from .loess import LoessFit as LoessFit
 from .loess_kriging import LoessKriging as LoessKriging
+from .loess_kriging import LoessKrigingFit as LoessKrigingFit
 from .network import propose_sites as propose_sites
 from .network import redundant_sites as redundant_sites
 from .regional import Regional as Regional

@@ -175,7 +175,7 @@ class InterpolationFit(Fit):
 
     block_rows: ClassVar[int] = 131_072  # large, since a block's targets share neighbourhoods
 
-    def inputs(self, points: Stations) -> Array:
+    def _inputs(self, points: Stations) -> Array:
         """The points' coordinates in the fit's plane, then their covariates."""
         place = self.plane.locate(points)
         if lost := int(np.isnan(place).any(axis=1).sum()):
@@ -185,32 +185,32 @@ class InterpolationFit(Fit):
         return np.column_stack([place, points.covariates(self.model.covariates)])
 
     @cached_property
-    def layers(self) -> Layers:
+    def _layers(self) -> Layers:
         """The stations, by time."""
         return Layers(self.model, self.stations, self.plane)
 
-    def surface(self, key: int = POOLED) -> Surface:
+    def _surface(self, key: int = POOLED) -> Surface:
         """The surface of one time, or of all rows."""
         if (surface := self._surfaces.get(key)) is None:
-            sample = self.layers.sample(key)[0]
-            own = key in self.layers.keys
+            sample = self._layers.sample(key)[0]
+            own = key in self._layers.keys
             surface = (self.settled if own else self.model.settle([sample])).surface(sample)
             if len(self._surfaces) < _KEPT_SURFACES or not own:
                 self._surfaces[key] = surface
         return surface
 
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
-        inputs, moments = self.inputs(points), np.empty((2, len(points)))
+        inputs, moments = self._inputs(points), np.empty((2, len(points)))
         for key, rows in self._by_time(points):
-            surface = self.surface(key)
+            surface = self._surface(key)
             mean, variance = surface.predict(inputs[rows])
             moments[:, rows] = mean, variance + (0 if latent else surface.noise)
         return self._marginals(*moments)
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
-        inputs, draws = self.inputs(points), np.empty((n, len(points)))
+        inputs, draws = self._inputs(points), np.empty((n, len(points)))
         for key, rows in self._by_time(points):
-            surface = self.surface(key)
+            surface = self._surface(key)
             mean, variance = surface.predict(inputs[rows])
             factor = _correlation_factor(surface.joint(inputs[rows])) * np.sqrt(variance)[:, None]
             draws[:, rows] = mean + rng.standard_normal((n, factor.shape[1])) @ factor.T
@@ -226,17 +226,17 @@ class InterpolationFit(Fit):
         """The paper's table of leave-one-out errors; see `tailfield.interpolation.jackknife`."""
         return accuracy.jackknife(self, by=by, level=level)
 
-    def parameters(self) -> dict[str, float]:
+    def _parameters(self) -> dict[str, float]:
         """What was estimated, by name, on the model's scale."""
         raise NotImplementedError
 
-    def residual_samples(self) -> list[Sample]:
+    def _residual_samples(self) -> list[Sample]:
         """What the smooth trend leaves of each time's sample."""
         raise NotImplementedError
 
     def summary(self) -> pd.DataFrame:
         """What was estimated. Variances are on the scale of `transform`, if there is one."""
-        rows = pd.Series(self.parameters(), dtype=float)
+        rows = pd.Series(self._parameters(), dtype=float)
         return rows.rename_axis("parameter").to_frame("estimate")
 
     def empirical_variogram(self, **binning: Any) -> EmpiricalVariogram:
@@ -246,7 +246,7 @@ class InterpolationFit(Fit):
         if variogram is not None and variogram.covariate_ranges:
             binning["covariance"] = variogram.covariance(self.model.covariates)
         return EmpiricalVariogram(
-            table=binned(self.residual_samples(), **binning),
+            table=binned(self._residual_samples(), **binning),
             unit=self.plane.unit,
             name=f"{scale}{self.stations.value_name} residuals",
         )
@@ -279,9 +279,13 @@ class InterpolationFit(Fit):
 
     @cached_property
     def _left_out(self) -> Distribution:
-        layers, moments = self.layers, np.empty((2, len(self.stations)))
+        layers, moments = self._layers, np.empty((2, len(self.stations)))
         for key in dict.fromkeys([POOLED] * bool(layers.thin) + layers.keys):
-            surface, (sample, place), rows = self.surface(key), layers.sample(key), layers.rows[key]
+            surface, (sample, place), rows = (
+                self._surface(key),
+                layers.sample(key),
+                layers.rows[key],
+            )
             mean, variance = (moment[place] for moment in surface.leave_one_out())
             # A row's replicates stay in: they update what the other places say of its own.
             others = sample.counts[place] - 1
@@ -297,7 +301,7 @@ class InterpolationFit(Fit):
     def _by_time(self, points: Stations) -> Iterator[tuple[int, Array]]:
         """Each surface's key, with the rows that it predicts."""
         keys, fitted = np.full(len(points), POOLED), self.stations
-        if self.layers.keys != [POOLED] and fitted.time is not None:
+        if self._layers.keys != [POOLED] and fitted.time is not None:
             if points.time is not None:
                 keys = look_up_times(fitted.time[fitted.time_index.first], points.time)
             if (keys < 0).any():
@@ -305,7 +309,7 @@ class InterpolationFit(Fit):
                     "The target has no times, or times without stations. Those rows are predicted "
                     "from all times together, as a new observation at an unknown time."
                 )
-            keys = np.where(np.isin(keys, self.layers.keys), keys, POOLED)
+            keys = np.where(np.isin(keys, self._layers.keys), keys, POOLED)
         return ((int(keys[rows[0]]), rows) for rows in groups_of(keys))
 
 

@@ -143,7 +143,7 @@ class ChainFit(Fit):
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         if not self.model.propagate:
             plain = self.last.distribution(self.model.with_inputs(points), latent=latent)
-            return bounded(plain, *self.limits(points))
+            return bounded(plain, *self._limits(points))
         nodes = {}
         for name, fit in self.model.inputs.items():
             first = fit.distribution(points, latent=True)
@@ -153,25 +153,25 @@ class ChainFit(Fit):
             columns = {name: nodes[name][pick] for name, pick in zip(nodes, picks, strict=True)}
             parts.append(self.last.distribution(points.with_columns(columns), latent=latent))
             weights.append(_WEIGHTS[list(picks)].prod())
-        return bounded(_mixture(parts, np.array(weights)), *self.limits(points))
+        return bounded(_mixture(parts, np.array(weights)), *self._limits(points))
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
         if not self.model.propagate:
             draws = self.last.draw(self.model.with_inputs(points), n, rng, latent=latent)
-            return draws.clip(*self.limits(points))
+            return draws.clip(*self._limits(points))
         fields = {k: fit.draw(points, n, rng, latent=True) for k, fit in self.model.inputs.items()}
         draws = np.empty((n, len(points)))
         for index in range(n):
             given = points.with_columns({name: field[index] for name, field in fields.items()})
             draws[index] = self.last.draw(given, 1, rng, latent=latent)[0]
-        return draws.clip(*self.limits(points))
+        return draws.clip(*self._limits(points))
 
     def leave_one_out(self) -> Distribution | None:
         """The last stage's, within the bounds. Its errors already hold those of the inputs."""
         left_out = self.last.leave_one_out()
         if left_out is None:
             return None
-        return bounded(left_out, *self.limits(self.stations, np.arange(len(self.stations))))
+        return bounded(left_out, *self._limits(self.stations, np.arange(len(self.stations))))
 
     def jackknife(self, by: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The paper's table of leave-one-out errors; see `tailfield.interpolation.jackknife`."""
@@ -181,7 +181,9 @@ class ChainFit(Fit):
         """Each point's region in the last stage, or None if that has no regions."""
         return accuracy.regions_of(self.last, points)
 
-    def limits(self, points: Stations, without: Array | None = None) -> tuple[float, float | Array]:
+    def _limits(
+        self, points: Stations, without: Array | None = None
+    ) -> tuple[float, float | Array]:
         """The least and the greatest prediction at the points, each `without` one row fitted."""
         regions = self._labels(points)
         return limits(self.model.bounds, self.stations.values, self._homes, regions, without)

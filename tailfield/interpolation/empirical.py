@@ -198,10 +198,10 @@ def binned(
         place = np.clip(np.ceil(distance / cutoff * bins).astype(int) - 1, 0, bins - 1)
         for totals, angle in zip(sums, angles, strict=True):
             aligned = directions is None or np.abs((bearing - angle + 90) % 180 - 90) <= tolerance
-            for total, quantity in zip(totals, (1, distance, *others), strict=True):
+            for total, quantity in zip(totals, (np.ones(1), distance, *others), strict=True):
                 total += np.bincount(place, aligned * pairs * quantity, bins)
-    direction, _ = found = np.nonzero(sums[:, 0])
-    pairs, *columns = sums.transpose(1, 0, 2)[:, *found]
+    direction, filled = np.nonzero(sums[:, 0])
+    pairs, *columns = sums[direction, :, filled].T
     table = pd.DataFrame(dict(zip(names, columns / pairs, strict=True)))
     table.insert(2, "pairs", pairs.astype(int))
     return table if directions is None else table.assign(direction=np.array(angles)[direction])

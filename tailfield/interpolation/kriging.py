@@ -164,10 +164,10 @@ class KrigingFit(InterpolationFit):
         """The variogram, as given or fitted."""
         return as_variogram(self.settled.variogram, self.model.covariates)
 
-    def parameters(self) -> dict[str, float]:
+    def _parameters(self) -> dict[str, float]:
         rows, names = self.variogram.parameters(self.plane.unit), self.model.covariates
-        if names and self.layers.keys == [POOLED]:  # otherwise each time has its own slopes
-            surface = self.surface()
+        if names and self._layers.keys == [POOLED]:  # otherwise each time has its own slopes
+            surface = self._surface()
             assert isinstance(surface, KrigingSurface)
             slopes, covariance = surface.trend
             scale, last = surface.drift.standardiser.scale[2:], slice(-len(names), None)
@@ -176,8 +176,8 @@ class KrigingFit(InterpolationFit):
                 rows |= {f"slope of {name}": slope, f"sd of the slope of {name}": sd}
         return rows
 
-    def residual_samples(self) -> list[Sample]:
-        surfaces: list[Any] = [self.surface(key) for key in self.layers.keys]
+    def _residual_samples(self) -> list[Sample]:
+        surfaces: list[Any] = [self._surface(key) for key in self._layers.keys]
         if self.settled.estimator == "cressie":  # the residuals that it was fitted to
             return [detrended(each.sample, self.settled.trend) for each in surfaces]
         return [

@@ -220,7 +220,7 @@ class LoessFit(InterpolationFit):
         assert self.settled.span is not None
         return self.settled.span
 
-    def parameters(self) -> dict[str, float]:
+    def _parameters(self) -> dict[str, float]:
         smoothers = [surface.smoother for surface in self._trends()]
         return {
             "span": self.span,
@@ -228,9 +228,9 @@ class LoessFit(InterpolationFit):
             "loess residual sd": np.sqrt(np.mean([s.residual_variance for s in smoothers])),
         }
 
-    def residual_samples(self) -> list[Sample]:
+    def _residual_samples(self) -> list[Sample]:
         return [surface.residuals for surface in self._trends()]
 
     def _trends(self) -> list[Any]:
         """Each time's `LoessSurface`."""
-        return [self.surface(key) for key in self.layers.keys]
+        return [self._surface(key) for key in self._layers.keys]

@@ -145,9 +145,9 @@ class LoessKrigingFit(LoessFit):
         """Whether the residuals were kriged."""
         return self.variogram.sill > 0
 
-    def parameters(self) -> dict[str, float]:
+    def _parameters(self) -> dict[str, float]:
         assert self.settled.inflation is not None
-        rows = super().parameters() | {"residuals kriged": float(self.kriged)}
+        rows = super()._parameters() | {"residuals kriged": float(self.kriged)}
         rows |= self.variogram.parameters(self.plane.unit) if self.kriged else {}
         return rows | {"variance inflation": self.settled.inflation}
 

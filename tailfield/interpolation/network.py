@@ -48,8 +48,8 @@ def propose_sites(
     places = network.points(candidates)
     if count > len(places):
         raise InputError(f"count is {count}, but only {len(places)} candidates are usable.")
-    offered = fit.inputs(places)
-    wanted = offered if target is None else fit.inputs(network.points(target))
+    offered = fit._inputs(places)
+    wanted = offered if target is None else fit._inputs(network.points(target))
     size = len(network.sites) + len(offered) + len(wanted)
     require_memory(32 * size**2, f"A design among {size:,} places", "Pass fewer candidates.")
     covariance = network.joint(offered if target is None else np.vstack([offered, wanted]))
@@ -77,7 +77,7 @@ def redundant_sites(fit: KrigingFit, target: TargetLike, *, count: int = 5) -> p
     spare = len(network.sites) - len(network.regression.score)
     if count > spare:
         raise InputError(f"count is {count}, but the drift leaves only {spare} sites to spare.")
-    wanted = fit.inputs(network.points(target))
+    wanted = fit._inputs(network.points(target))
     cross, design = network.covariance.between(wanted, network.inputs), network.drift(wanted)
     weights = network.regression.weights(cross, design)
     precision = network.regression.contrast_precision()
@@ -111,7 +111,7 @@ class _Network:
         size = len(self.sites)
         require_memory(40 * size**2, f"A design for {size:,} sites", "Take a region at a time.")
         self.inputs, self.covariance = (
-            fit.inputs(self.sites),
+            fit._inputs(self.sites),
             fit.variogram.covariance(fit.model.covariates),
         )
         sample = Sample(self.inputs, np.zeros(size), np.ones(size), np.zeros(size))

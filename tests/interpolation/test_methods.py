@@ -34,7 +34,7 @@ def test_the_interpolated_surface_keeps_to_its_tolerance():
     model, grid = Loess(covariates="height", span=0.6), terrain(90, 50)
     direct = model.fit(network(400))
     blended = dataclasses.replace(model, surface_tolerance=0.05).fit(network(400)).predict(grid)
-    errors = np.abs(blended.mean - direct.predict(grid).mean) / np.sqrt(direct.surface().noise)
+    errors = np.abs(blended.mean - direct.predict(grid).mean) / np.sqrt(direct._surface().noise)
     assert errors.max() < 0.05
     assert np.mean(errors > 1e-9) > 0.5  # and it is in use
     assert_allclose(blended.sd, direct.predict(grid).sd, rtol=0.05)
@@ -120,7 +120,7 @@ def test_neighbourhoods_come_close_to_exact_kriging():
     stations = network(1100)
     local = Kriging(covariates="height").fit(stations)
     exact = dataclasses.replace(local.settled, neighbours="all").fit(stations)
-    assert local.surface().neighbours == 200
+    assert local._surface().neighbours == 200
     pairs = [(fit.predict(terrain()), fit.leave_one_out()) for fit in (local, exact)]
     for found, expected in zip(*pairs, strict=True):
         assert np.abs((found.mean - expected.mean) / expected.sd).max() < 0.2
