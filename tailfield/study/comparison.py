@@ -143,7 +143,7 @@ def run_plan(plan: Plan, source_rows: np.ndarray) -> Comparison:
             message = f"{name!r} did not converge in every fold. {detail}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if result.unscored:
-        warn(f"{result.unscored:,} held-out rows are not scored: not every model predicted them.")
+        warn(f"{result.unscored:,} held-out rows are not scored: a model lacked their covariates.")
     return result
 
 

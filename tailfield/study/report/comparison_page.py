@@ -66,7 +66,7 @@ def _scores(result: Comparison, baseline: str) -> Section:
     text += [
         f"brier_{k} is for values above {v:.4g}." for k, v in plan.thresholds.items() if "q" in k
     ]
-    unscored = f"{result.unscored:,} held-out rows are not scored: not every model predicted them."
+    unscored = f"{result.unscored:,} held-out rows are not scored: a model lacked their covariates."
     warnings = [unscored] if result.unscored else []
     return Section(title="Scores", text=text, warnings=warnings, panels=panels + _by_time(result))
 
@@ -167,7 +167,8 @@ def _grid_maps(layers: xr.Dataset, stations: Stations, scales: _Scales) -> list[
         " Averaged over times." if layers["mean"].ndim == 3 or "averaged" in layers.attrs else ""
     )
     spread = f"The standard deviation of a new observation.{averaged}"
-    if "extrapolated" in layers and (share := float(layers["extrapolated"].mean())) > 0:
+    mapped = layers.where(layers["mean"].notnull())
+    if "extrapolated" in layers and (share := float(mapped["extrapolated"].mean())) > 0:
         spread += f" In {share:.1%} of cells a covariate lies outside the stations' range."
     return [
         Panel(

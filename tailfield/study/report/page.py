@@ -96,6 +96,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return "\N{EN DASH}"
-        whole = 1e3 <= abs(value) < 1e9 or (abs(value) < 1e9 and value == round(value))
+        size = abs(float(value))
+        whole = size < 1e9 and (size >= 1e3 or size.is_integer())
         return f"{value:,.0f}" if whole else f"{value:#.4g}"
     return "" if value is None else str(value)
