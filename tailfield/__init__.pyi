@@ -1,3 +1,4 @@
+from . import data as data
 from . import distributions as distributions
 from . import downscaling as downscaling
 from . import extremes as extremes
@@ -6,6 +7,7 @@ from . import interpolation as interpolation
 from . import testing as testing
 from . import verification as verification
 from .core.archive import load as load
+from .core.model import BayesianFit as BayesianFit
 from .core.model import Fit as Fit
 from .core.model import Model as Model
 from .core.panels import Panel as Panel

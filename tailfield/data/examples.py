@@ -12,6 +12,8 @@ from .grid_reader import read_grid
 from .station_reader import read_stations
 from .stations import Stations
 
+__all__ = ["barro_colorado", "colorado", "lansing_woods", "midwest_ozone", "path"]
+
 _FOLDER = Path(__file__).with_name("bundled")
 
 
