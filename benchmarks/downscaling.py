@@ -11,6 +11,7 @@ import tailfield as tf
 from benchmarks.harness import Record, Suite, measure, real_data
 from tailfield.core.posterior import Posterior
 from tailfield.core.precisions import grid_adjacency
+from tailfield.core.settings import current
 from tailfield.data import cell_size, grid_crs
 from tailfield.downscaling import WarpedDownscaler, simulate_scenario, spectral_layers
 
@@ -92,22 +93,27 @@ def paper_size(record: Record) -> None:
     """The paper's size.
 
     200 x 95 cells, 55 stations, 18 hours, 15 layers and 11 x 5 knots, with the default sampler,
-    from the raw forecast to convergence, in one process. A second core shortens the wait, and each
-    worker adds about 400 MB of resident memory, over a third of it shared libraries. One chain of
-    the authors' R code takes about 10 minutes.
+    from the raw forecast to convergence: in one process, then with workers if there are any. Their
+    memory is summed, which counts shared libraries (about 170 MB) again for each. One chain of the
+    authors' R code takes about 10 minutes.
     """
     record.row("CPU s to compile or load the loops", compile_kernels())
-    for kind in ("translation", "diffeomorphism"):
-        forecast, stations = simulate_scenario(kind, sites=55, hours=18, seed=1)
-        with measure() as cost, tf.options(workers=1):
-            fit = WarpedDownscaler(proxy=forecast).fit(stations, seed=1)
-        met, target = fit.converged and cost.cpu <= 20, "converged in 20 s on two cores"
-        record.row(f"Seconds of one core, {kind}", cost.cpu, other="R 600", target=target, met=met)
-        worst = f"{fit.posterior.diagnostics['rhat'].max():.4f}, {fit.posterior.least_ess:.0f}"
-        record.row(f"Largest R-hat and least ESS, {kind}", worst)
-        record.row(
-            f"Peak MB, {kind}", cost.peak_mb, target="at most 1000", met=cost.peak_mb <= 1000
-        )
+    for workers in sorted({1, min(current().workers, 2)}):
+        for kind in ("translation", "diffeomorphism"):
+            forecast, stations = simulate_scenario(kind, sites=55, hours=18, seed=1)
+            with measure() as cost, tf.options(workers=workers):
+                fit = WarpedDownscaler(proxy=forecast).fit(stations, seed=1)
+            what = f"{kind}, {'one process' if workers == 1 else 'two workers'}"
+            clock, seconds = ("CPU", cost.cpu) if workers == 1 else ("Wall", cost.wall)
+            met = fit.converged and seconds <= 20
+            # The target is for two cores: one core can meet it, but cannot miss it.
+            met = met if met or workers == 2 else None
+            record.row(f"{clock} s, {what}", seconds, target="20 on two cores", met=met)
+            peak = cost.peak_mb
+            record.row(f"Peak MB, {what}", peak, target="at most 1000", met=peak <= 1000)
+            if workers == 1:
+                rhat, ess = fit.posterior.diagnostics["rhat"].max(), fit.posterior.least_ess
+                record.row(f"Largest R-hat and least ESS, {kind}", f"{rhat:.4f}, {ess:.0f}")
 
 
 def peer_problem(model: WarpedDownscaler, stations: tf.Stations) -> tuple:
@@ -244,7 +250,7 @@ def wrf(record: Record) -> None:
     cells = gauges(radar, 3200)
     seen, unseen, rows = cells[:200], cells[200:], {}
     for name, model in four_models(forecast, transform="log1p").items():
-        fit = model.fit(seen, seed=1, sampler=tf.Sampler(draws=250))
+        fit = model.fit(seen, seed=1, sampler=tf.Sampler(warmup=150, draws=250))
         prediction = fit.predict(unseen)
         rows[name] = {
             "rmse": np.sqrt(np.mean((prediction.mean - unseen.values) ** 2)),

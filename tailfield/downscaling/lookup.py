@@ -142,8 +142,8 @@ def metropolis_sweep(
     steps: np.ndarray,
     slack: np.ndarray,
     accepted: np.ndarray,
-) -> float:
-    """Move ``warp`` along each direction in turn by a Metropolis step; return the final misfit.
+) -> None:
+    """Move ``warp`` along each direction in turn by a Metropolis step.
 
     The energy is the misfit plus ``sum(precision * warp**2) / 2``.
 
@@ -175,4 +175,3 @@ def metropolis_sweep(
                     position[axis, s] = trial[axis, s]
             for k in range(warp.size):
                 warp[k] += step * directions[way, k]
-    return current

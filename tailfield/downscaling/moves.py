@@ -4,12 +4,12 @@ Every move borrows its geometry from a `Basin`, drawn with fixed weights whateve
 is an ordinary Metropolis-Hastings step and a poor approximation costs only efficiency. None needs a
 gradient, so they serve nearest-cell lookup too.
 
-Given the linear terms, `WarpMoves.explore` takes turns at these:
+Given the linear terms, `WarpMoves.explore` makes these moves:
 
 - steps along the basin's `Axes`, each of which shifts many coefficients at once;
 - a new scale that carries the warp with it, which nearly integrates the warp out of that update;
-- a new hyper given the warp;
-- long steps of single B-spline coefficients, which free a region caught on the wrong plume.
+- long steps of single B-spline coefficients, which free a region caught on the wrong plume;
+- a new hyper given the warp.
 
 With the linear terms integrated out, `WarpMoves.travel` slides the whole warp. It then carries it
 from one basin to the point with the same normal scores in another, which gives each mode its
@@ -27,28 +27,32 @@ import numpy as np
 from tailfield.core.records import Record, storable
 from tailfield.core.steps import RandomWalk, acceptance
 from tailfield.core.typing import Array, Generator
-from tailfield.downscaling.lookup import Landscape, metropolis_sweep, misfit
+from tailfield.downscaling.axes import Axes, rescale
+from tailfield.downscaling.lookup import metropolis_sweep
 from tailfield.downscaling.priors import dependence_log_prior, draw_dependence, draw_hypers
 from tailfield.downscaling.regression import Collapsed, Products, Regression
 from tailfield.downscaling.search import Basin
-from tailfield.downscaling.warp import Axes, Warp
+from tailfield.downscaling.warp import Warp
 
-_TURNS = 4
+_TURNS = 5
 _SWEEPS = 2
-_RESCALINGS = 2
+_RESCALINGS = 3
+_HYPER_STEPS = 4
 _ACCEPTANCE = 0.3
 
 
 @storable
 @dataclass
 class WarpState:
-    """A warp, its hyper, and the tuning of their moves: `log_steps` has a row for each basin."""
+    """A warp, its hyper, and the tuning of their moves.
+
+    `log_steps` has a row for each basin: the length of a step of the scale, then along each axis.
+    """
 
     warp: Array
     hyper: Array
     log_steps: Array
     tuned: Array
-    carried: RandomWalk
     slide: RandomWalk
 
 
@@ -85,12 +89,12 @@ class WarpMoves(Record):
         gaussian = basin.likelihood.posterior(self.geometry.precision(hyper))
         warp = gaussian.colour(rng.standard_normal(len(basin.warp)))
         root = self.geometry.shift(gaussian.factor.T)
+        lengths = 2.3 * np.r_[basin.warp_hyper.covariance[0, 0] ** 0.5, np.ones(len(warp))]
         return WarpState(
             warp=warp,
             hyper=hyper,
-            log_steps=np.full((len(self.basins), len(warp)), math.log(2.3)),
+            log_steps=np.log([lengths] * len(self.basins)),
             tuned=np.zeros(len(self.basins)),
-            carried=RandomWalk.around(hyper[:1], basin.warp_hyper.covariance[:1, :1]),
             slide=RandomWalk.around(self.geometry.shift(warp), np.linalg.inv(root.T @ root)),
         )
 
@@ -103,74 +107,53 @@ class WarpMoves(Record):
         tuning: float | None,
     ) -> None:
         """Update the warp and its hyper, given the linear terms and the noise variance."""
+        geometry, size = self.geometry, (_SWEEPS, len(state.warp))
         landscape = self.regression.landscape(coefficients, variance)
+        position = geometry.position(state.warp)
+        unit = geometry.prior.precision(np.array([0.0, state.hyper[1]]))
+        prior = unit, geometry.prior.vectors[0, 0], geometry.prior.typical
+
+        def sweep(directions: Array, moves: Array, steps: Array) -> Array:
+            """Take each row of `steps`, and return each direction's rate of acceptance."""
+            now = position, state.warp, geometry.precision(state.hyper)
+            accepted = np.zeros(len(directions))
+            for row, slack in zip(steps, rng.standard_exponential(steps.shape), strict=True):
+                metropolis_sweep(landscape, *now, directions, moves, row, slack, accepted)
+            return accepted / len(steps)
+
+        basin = self._choose(rng)
+        axes, log_steps = self._axes[basin], state.log_steps[basin]
         for _ in range(_TURNS):
-            basin = self._choose(rng)
-            current = self._sweep_axes(state, landscape, basin, rng, tuning)
-            self._update_hyper(state, landscape, current, self._axes[basin], rng, tuning)
+            lengths = np.exp(log_steps)
+            steps = lengths[1:] * np.sqrt(axes.variances(state.hyper[0])) * _strides(size, rng)
+            rates = sweep(axes.directions, axes.moves, steps)
+            steps, slack = (
+                lengths[0] * _strides(_RESCALINGS, rng),
+                rng.exponential(size=_RESCALINGS),
+            )
+            state.hyper[0], accepted = rescale(
+                landscape, axes, prior, position, state.warp, state.hyper[0], steps, slack
+            )
+            if tuning is not None:
+                state.tuned[basin] += 1
+                rates = np.concatenate([[accepted / _RESCALINGS], rates])
+                log_steps += (rates - _ACCEPTANCE) / state.tuned[basin] ** 0.6
         steps = math.exp(state.hyper[0]) * rng.standard_normal((1, len(state.warp)))
-        self._sweep(state, landscape, *self._single_coefficients, steps, rng)
+        sweep(*self._single_coefficients, steps)
+        self._update_hyper(state, rng)
 
-    def _sweep_axes(
-        self,
-        state: WarpState,
-        landscape: Landscape,
-        basin: int,
-        rng: Generator,
-        tuning: float | None,
-    ) -> float:
-        axes, size = self._axes[basin], (_SWEEPS, len(state.warp))
-        # Steps of nearly fixed length mix faster than normal ones (Yang and Rodriguez 2013, PNAS).
-        steps = rng.uniform(-1.0, 1.0, size)
-        steps += np.copysign(0.45, steps)
-        steps *= np.exp(state.log_steps[basin]) * np.sqrt(axes.variances(state.hyper[0]))
-        current, rate = self._sweep(state, landscape, axes.directions, axes.moves, steps, rng)
-        if tuning is not None:
-            state.tuned[basin] += 1
-            state.log_steps[basin] += (rate - _ACCEPTANCE) / state.tuned[basin] ** 0.6
-        return current
+    def _update_hyper(self, state: WarpState, rng: Generator) -> None:
+        """Given the warp: short steps of the scale, with a dependence drawn from its prior."""
 
-    def _sweep(
-        self,
-        state: WarpState,
-        landscape: Landscape,
-        directions: Array,
-        moves: Array,
-        steps: Array,
-        rng: Generator,
-    ) -> tuple[float, Array]:
-        """Take each row of `steps`. Return the misfit, and each direction's rate of acceptance."""
-        now = self.geometry.position(state.warp), state.warp, self.geometry.precision(state.hyper)
-        accepted = np.zeros(len(directions))
-        for row, slack in zip(steps, rng.standard_exponential(steps.shape), strict=True):
-            current = metropolis_sweep(landscape, *now, directions, moves, row, slack, accepted)
-        return current, accepted / len(steps)
+        def weight(hyper: Array) -> float:
+            return self.geometry.log_prior(state.warp, hyper) - dependence_log_prior(hyper[1])
 
-    def _update_hyper(
-        self,
-        state: WarpState,
-        landscape: Landscape,
-        current: float,
-        axes: Axes,
-        rng: Generator,
-        tuning: float | None,
-    ) -> None:
-        geometry = self.geometry
-        prior = geometry.log_prior(state.warp, state.hyper)
-        for _ in range(_RESCALINGS):
-            hyper = np.concatenate([state.carried.propose(state.hyper[:1], rng), state.hyper[1:]])
-            warp, jacobian = axes.carry(state.warp, state.hyper[0], hyper[0])
-            proposed = misfit(landscape, geometry.position(warp)), geometry.log_prior(warp, hyper)
-            chance = acceptance(current - proposed[0] + proposed[1] - prior + jacobian)
-            if rng.random() < chance:
-                state.warp, state.hyper, (current, prior) = warp, hyper, proposed
-            state.carried.learn(state.hyper[:1], chance, tuning)
-        # Given the warp: a short step of the scale, with a dependence drawn from its prior.
-        scale = state.hyper[0] + 0.5 * rng.standard_normal() / math.sqrt(len(state.warp))
-        hyper = np.array([scale, draw_dependence(rng)])
-        proposal = dependence_log_prior(hyper[1]) - dependence_log_prior(state.hyper[1])
-        if rng.random() < acceptance(geometry.log_prior(state.warp, hyper) - prior - proposal):
-            state.hyper = hyper
+        current = weight(state.hyper)
+        for step in 0.5 * rng.standard_normal(_HYPER_STEPS) / math.sqrt(len(state.warp)):
+            hyper = np.array([state.hyper[0] + step, draw_dependence(rng)])
+            proposed = weight(hyper)
+            if rng.random() < acceptance(proposed - current):
+                state.hyper, current = hyper, proposed
 
     def travel(
         self, state: WarpState, linear: Array, rng: Generator, tuning: float | None
@@ -212,3 +195,9 @@ class WarpMoves(Record):
         if rng.random() < chance:
             state.warp, state.hyper, current = warp, hyper, proposed
         return current, chance
+
+
+def _strides(size: int | tuple[int, int], rng: Generator) -> Array:
+    """Steps of nearly unit length, which mix faster than normal ones (Yang and Rodriguez 2013)."""
+    steps = rng.uniform(-1.0, 1.0, size)
+    return steps + np.copysign(0.45, steps)

@@ -61,13 +61,15 @@ class DownscalerKernel(Kernel[State]):
     moves: WarpMoves | None
     units: Units
 
-    warmup = 150
+    warmup = 100
     budget = 4_000
 
     def start(self, rng: Generator) -> State:
         state = self._approximate_draw(rng)
         if len(state.hyper):
-            state.leap = Independence.around(self.linear.position, self.linear.covariance)
+            state.leap = Independence.around(
+                self.linear.position, 1.5 * self.linear.covariance, 4.0
+            )
             state.walk = RandomWalk.around(self.linear.position, self.linear.covariance)
         return state
 

@@ -11,11 +11,10 @@ to its variance. The others are the "bends".
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import lapack
 
 from tailfield.core.records import Record
 from tailfield.core.typing import Array
@@ -171,55 +170,3 @@ class Quadratic(Record):
         posterior = self.posterior(precision)
         fit = (np.log(precision).sum() + self.pull @ posterior.mean) / 2
         return fit + posterior.log_volume + geometry.prior.log_prior(hyper)
-
-
-class Axes(Record):
-    """Directions along which a Gaussian approximation is independent for every scale of the bends.
-
-    They diagonalise both the posterior precision at one hyper and the bends' share of it, so a new
-    scale costs no factorisation.
-
-    Attributes
-    ----------
-    directions, moves
-        A row for each axis: the change in the warp, and in the sites' positions, for a unit step.
-    coordinates
-        The inverse of `directions`.
-    share
-        How much of each axis's precision comes from the bends' prior, at `log_scale`.
-    """
-
-    directions: Array
-    moves: Array
-    coordinates: Array
-    share: Array
-    pull: Array
-    log_scale: float
-
-    @classmethod
-    def of(cls, likelihood: Quadratic, geometry: Warp, hyper: Array) -> Axes:
-        """The axes of one approximation, around one hyper."""
-        precision = geometry.precision(hyper)
-        posterior = likelihood.posterior(precision)
-        geometry.shift(precision)[:] = 0.0
-        share, rotation = eigh(posterior.directions * precision @ posterior.directions.T)
-        directions = rotation.T @ posterior.directions
-        return cls(
-            directions=directions,
-            moves=geometry.moves(directions),
-            coordinates=posterior.factor @ rotation,
-            share=share.clip(0.0, 1.0),
-            pull=directions @ likelihood.pull,
-            log_scale=float(hyper[0]),
-        )
-
-    def variances(self, log_scale: float) -> Array:
-        """The approximate posterior variance along each axis."""
-        return 1 / (1 - self.share + self.share * math.exp(2 * (self.log_scale - log_scale)))
-
-    def carry(self, warp: Array, old: float, new: float) -> tuple[Array, float]:
-        """The warp with the same normal scores at another log scale, and the log Jacobian."""
-        before, after = self.variances(old), self.variances(new)
-        stretch = np.sqrt(after / before)
-        along = self.pull * after + stretch * (warp @ self.coordinates - self.pull * before)
-        return along @ self.directions, np.log(stretch).sum()

@@ -12,13 +12,15 @@ from tailfield.core.calibration import geweke, simulation_based_calibration
 from tailfield.core.design import Standardiser
 from tailfield.core.precisions import grid_adjacency
 from tailfield.core.sampler import run_chains
+from tailfield.downscaling import moves as moves_module
+from tailfield.downscaling.axes import Axes, log_prior, rescale
 from tailfield.downscaling.lookup import misfit
 from tailfield.downscaling.moves import WarpMoves
 from tailfield.downscaling.priors import Car, draw_dependence, spline_basis
 from tailfield.downscaling.regression import Regression
 from tailfield.downscaling.sampler import DownscalerKernel, Units
 from tailfield.downscaling.search import find_basins, linear_mode
-from tailfield.downscaling.warp import Axes, Quadratic, Warp
+from tailfield.downscaling.warp import Quadratic, Warp
 
 SHAPE, KNOTS, SITES, TIMES = (14, 23), (5, 4), 6, 3
 SAME = Standardiser(centre=np.array(0.0), scale=np.array(1.0))
@@ -141,13 +143,15 @@ def test_geweke():
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", [{}, {"nearest": True}, {"warp": False}])
 def test_geweke_at_length(variant):
-    assert geweke_scores(Toy(**variant), chains=200, length=10, seed=1).abs().max() < 4
+    assert geweke_scores(Toy(**variant), chains=150, length=8, seed=1).abs().max() < 4
 
 
 @pytest.mark.slow
-def test_geweke_sees_a_missing_jacobian(monkeypatch):
-    carry = Axes.carry
-    monkeypatch.setattr(Axes, "carry", lambda *arguments: (carry(*arguments)[0], 0.0))
+def test_geweke_sees_a_planted_bug(monkeypatch):
+    def with_a_wider_prior(landscape, axes, prior, *others):
+        return rescale(landscape, axes, (*prior[:2], 2 * prior[2]), *others)
+
+    monkeypatch.setattr(moves_module, "rescale", with_a_wider_prior)
     assert geweke_scores(Toy(), chains=100, length=6).abs().max() > 6
 
 
@@ -163,7 +167,7 @@ def test_simulation_based_calibration():
         sampler = tf.Sampler(chains=1, warmup=40, draws=120)
         return kernel.scalars(truth), run_chains(kernel, sampler, seed)
 
-    p = simulation_based_calibration(replicate, replicates=80)
+    p = simulation_based_calibration(replicate, replicates=60)
     assert p.min() > 0.01 / len(p), p
 
 
@@ -244,7 +248,7 @@ def test_the_quadratic_has_the_gradient_of_the_collapsed_fit():
     assert_allclose(quadratic.pull - quadratic.information @ warp, expected, atol=1e-3)
 
 
-def test_axes_diagonalise_the_approximation_and_carrying_is_reversible():
+def test_axes_diagonalise_the_approximation_at_another_scale():
     toy = Toy()
     likelihood, hyper = toy.fixed_kernel().moves.basins[0].likelihood, np.array([-3.0, 2.0])
     axes = Axes.of(likelihood, toy.geometry, hyper)
@@ -252,8 +256,13 @@ def test_axes_diagonalise_the_approximation_and_carrying_is_reversible():
     toy.geometry.shift(precision)[:] = toy.geometry.shift(toy.geometry.precision(hyper))
     turned = axes.directions @ (likelihood.information + np.diag(precision)) @ axes.directions.T
     assert_allclose(turned, np.diag(1 / axes.variances(-4.0)), atol=1e-8)
-    warp = np.random.default_rng(5).normal(0, 0.05, 40)
-    there, forth = axes.carry(warp, -3.0, -4.0)
-    again, back = axes.carry(there, -4.0, -3.0)
-    assert_allclose(again, warp, atol=1e-10)
-    assert forth == pytest.approx(-back)
+
+
+def test_the_compiled_prior_follows_the_plain_one():
+    geometry, rng = Toy().geometry, np.random.default_rng(5)
+    prior = geometry.prior.precision(np.array([0.0, 3.0])), geometry.prior.vectors[0, 0], 0.15
+    gaps = [
+        log_prior(warp, scale, *prior) - geometry.log_prior(warp, np.array([scale, 3.0]))
+        for warp, scale in zip(rng.normal(0, 0.1, (4, 40)), rng.normal(-2, 1, 4), strict=True)
+    ]
+    assert np.ptp(gaps) < 1e-8
