@@ -173,7 +173,7 @@ class SkewTKernel(Kernel[State]):
         centre, state.recent = state.recent.mean(axis=0), None
         if tuning < 0.1:
             step = self.dependence.aim(state.anchor, evidence) - state.anchor.point
-            uphill = state.anchor.point + step / max(1.0, np.abs(step).max())
+            uphill = self.dependence.clip(state.anchor.point + step / max(1.0, np.abs(step).max()))
             if self.dependence.weigh(uphill, evidence) > self.dependence.weigh(
                 state.point, evidence
             ):

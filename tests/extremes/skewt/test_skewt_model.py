@@ -51,6 +51,13 @@ def test_recovers_the_one_knot_design():
     assert found.loc["skew", "lower"] > 1
 
 
+def test_a_range_near_its_bound_and_a_small_nugget_still_mix():
+    ozone = tf.examples.midwest_ozone()
+    june = ozone[(ozone.time < np.datetime64("1987-07-01")) & np.isfinite(ozone.values)]
+    fit = GaussianProcess().fit(june, seed=1, sampler=tf.Sampler(chains=2, draws=120))
+    assert fit.posterior.least_ess > 50
+
+
 def test_units_and_row_order_change_nothing(data):
     model, sampler = SkewT(knots=2, threshold=tf.Quantile(0.4)), tf.Sampler(draws=4, warmup=0)
     other = rebuilt(data, x=1e3 * data.x + 5e5, y=1e3 * data.y, values=1e-6 * data.values + 1e-4)

@@ -164,6 +164,7 @@ class World:
 
 FULL = {"knots": 3, "threshold": 0.0, "temporal": True}
 VARIANTS = {
+    "full": FULL,
     "gaussian": {"heavy": False},
     "gaussian censored": {"heavy": False, "threshold": 0.0},
     "one knot": {},
@@ -178,7 +179,7 @@ VARIANTS = {
 
 
 def test_full_model_passes_geweke():
-    assert World(**FULL).geweke(60, 12).abs().max() < 4
+    assert World(**FULL).geweke(50, 10).abs().max() < 4
 
 
 @pytest.mark.slow
@@ -187,6 +188,7 @@ def test_variant_passes_geweke(variant):
     assert World(**VARIANTS[variant]).geweke(100, 12).abs().max() < 4
 
 
+@pytest.mark.slow
 def test_geweke_sees_knots_that_ignore_the_copula(monkeypatch):
     honest = partition.move_knots
 
@@ -224,5 +226,17 @@ def calibration_replicate(seed):
 @pytest.mark.slow
 def test_full_model_is_calibrated():
     chances = simulation_based_calibration(calibration_replicate, replicates=100, seed=1)
-    print(chances)
-    assert chances.min() > 0.01 / len(chances)
+    assert chances.min() > 0.01 / len(chances), chances
+
+
+@pytest.mark.slow
+def test_calibration_sees_censored_readings_left_at_the_threshold(monkeypatch):
+    monkeypatch.setattr(SkewTKernel, "_update_unseen", lambda *_: None)
+    start = SkewTKernel.start
+
+    def at_the_threshold(kernel, rng):
+        return dataclasses.replace(start(kernel, rng), values=kernel.network.values)
+
+    monkeypatch.setattr(SkewTKernel, "start", at_the_threshold)
+    chances = simulation_based_calibration(calibration_replicate, replicates=25, seed=1)
+    assert chances.min() < 0.01 / len(chances)
