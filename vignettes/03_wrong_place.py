@@ -16,8 +16,8 @@ from tailfield.downscaling import WarpedDownscaler, simulate_scenario
 # %%
 # A forecast that disagrees with the monitors
 # -------------------------------------------
-# Forty monitors read log smoke each hour for three days. The forecast puts everything 63 km too far
-# east and 30 km too far north, and has more fine detail than the real smoke. Regression on the
+# Forty monitors read log smoke each hour for three days. The forecast puts everything 64 km too far
+# east and 32 km too far north, and has more fine detail than the real smoke. Regression on the
 # forecast at each monitor's own cell finds little to use.
 
 smoke, monitors = simulate_scenario("translation", sites=40, hours=72, shape=(48, 100), seed=4)
@@ -55,8 +55,8 @@ fit.plot_stages("2015-08-18 21:00")
 # %%
 # What it means for one town
 # --------------------------
-# Here is the evening's row at which the two models differ most. The plume is there, and only the
-# warped forecast knows it, or the other way round.
+# Here is the evening's row at which the two models differ most. A plume is over the town, and
+# only the warped forecast knows it.
 
 gap = abs(fit.predict(evening).mean - plain.predict(evening).mean)
 town = evening[[gap.argmax()]]

@@ -24,7 +24,8 @@ class Scenario(NamedTuple):
     """A simulated forecast and the readings of stations that it describes imperfectly.
 
     Besides ``value``, the stations' table holds the truth: ``mean``, the reading without its
-    noise, and ``dx`` and ``dy``, the displacement in km.
+    noise, and ``dx`` and ``dy``, the displacement in km. As in the paper, a station reads the
+    cell nearest to where that carries it.
     """
 
     forecast: xr.DataArray
