@@ -44,6 +44,9 @@ for (top, bottom), fit, title in zip(
     fit.plot_chi(ax=bottom)
 
 # %%
+# The worst readings lie far above anything that the Gaussian process makes, and at the edge of the
+# skew-t's band. At the 0.9 quantile both models match chi, so it cannot tell them apart.
+#
 # The dashed line is where chi goes at ever higher levels. For the Gaussian process it is zero: the
 # rarer an event, the more local. With one knot the skew-t keeps some dependence at any distance.
 # More knots cut each day into cells, and extremes then reach only as far as a cell.
@@ -82,6 +85,10 @@ mark_stations(ozone, ozone.crs, ax=left)
 skew_t.plot_quantile(grid, 0.95, baseline=gaussian, ax=right).set_title("skew-t less Gaussian")
 
 # %%
+# Breaches are likely only around southern Lake Michigan. The two models differ most in the far
+# west, where two monitors read very low. Their values drag the Gaussian surface down, while the
+# censored model knows only that they were below the median.
+#
 # When this is the wrong choice
 # -----------------------------
 # For a map of the mean, ``Kriging`` is as good and far quicker, and a censored fit says nothing
