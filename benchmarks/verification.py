@@ -7,7 +7,7 @@ import xarray as xr
 import tailfield as tf
 from benchmarks.harness import Record, Suite, measure, real_data
 from benchmarks.peers import verification_vet
-from tailfield.verification import rank, simulate, verify
+from tailfield.verification import rank_forecasts, simulate_pair, verify
 
 suite = Suite("verification", "Verification by image warping")
 
@@ -33,7 +33,7 @@ def first_of_june() -> list[xr.DataArray]:
 
 def warm_up(record: Record) -> None:
     with measure() as cost:
-        verify(*simulate((12, 16), shift=(1, 0), seed=1))
+        verify(*simulate_pair((12, 16), shift=(1, 0), seed=1))
     record.row("CPU s for a first tiny call, which compiles or loads compiled code", cost.cpu)
 
 
@@ -99,7 +99,7 @@ def nine_cases(record: Record) -> None:
     """
     path = real_data("icp_precipitation") / "nine_cases.nc"
     models = {name: tf.read_grid(path, name) for name in ("wrf2caps", "wrf4ncar", "wrf4ncep")}
-    ranking = rank(models, tf.read_grid(path, "observed"))
+    ranking = rank_forecasts(models, tf.read_grid(path, "observed"))
     cases = ranking.cases
     record.row("Fits that settled, of 27", int(cases["converged"].sum()))
     record.row("Least share of the rain kept", cases["mass_ratio"].min())
@@ -146,11 +146,13 @@ def simulated(record: Record) -> None:
     of the field's standard deviation. The other, 256 by 256 as in the paper's aerosol case, is half
     as strong again and raised by a constant.
     """
-    turned = verify(*simulate((501, 601), rotation=20, noise=0.2, noise_range=6, seed=1)).rotation
+    turned = verify(
+        *simulate_pair((501, 601), rotation=20, noise=0.2, noise_range=6, seed=1)
+    ).rotation
     record.row(
         "Rotation found for 20 degrees", turned, target="within 1", met=abs(turned - 20) <= 1
     )
-    haze = np.exp(simulate((256, 256), seed=2)[1] / 2)
+    haze = np.exp(simulate_pair((256, 256), seed=2)[1] / 2)
     result = verify(1.5 * haze + 0.2, haze)
     record.row("Amplitude only: mean displacement, cells", result.distance)
     found = "yes" if result.significant else "no"
@@ -171,11 +173,11 @@ def coverage(record: Record) -> None:
     for number, (width, noisy) in enumerate(designs):
         covered = []
         for seed in range(1000 * (number + 1), 1000 * (number + 1) + count):
-            fields = simulate(
+            fields = simulate_pair(
                 shape, **motion, noise=noise, noise_range=width, noisy=noisy, seed=seed
             )
             table = verify(*fields).intervals
-            truth = [3, -2, 4, _true_reduction(*simulate(shape, **motion, seed=seed), noise)]
+            truth = [3, -2, 4, _true_reduction(*simulate_pair(shape, **motion, seed=seed), noise)]
             covered.append((table["lower"] < truth) & (truth < table["upper"]))
         rows[width, noisy] = pd.concat(covered, axis=1).mean(axis=1)
     table = pd.DataFrame(rows).T.rename_axis(["blur, cells", "errors in"])

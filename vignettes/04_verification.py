@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import ndimage
 
 from tailfield.data import make_grid
-from tailfield.verification import rank, simulate, verify
+from tailfield.verification import rank_forecasts, simulate_pair, verify
 
 
 def on_map(values):
@@ -23,7 +23,7 @@ def on_map(values):
 
 
 def forecasts(seed):
-    fields = simulate((90, 120), shift=(12, -5), rain=True, noise=0.15, seed=seed)
+    fields = simulate_pair((90, 120), shift=(12, -5), rain=True, noise=0.15, seed=seed)
     sharp, observed = map(on_map, fields)
     return sharp, sharp.copy(data=ndimage.gaussian_filter(sharp, 14)), observed
 
@@ -75,13 +75,13 @@ result.intervals.round(2)
 # %%
 # Rank the models
 # ---------------
-# ``rank`` does the same for every forecast and time. No warp can put showers back into a smear, so
-# with misplacement forgiven the order is reversed.
+# ``rank_forecasts`` does the same for every forecast and time. No warp can put showers back into a
+# smear, so with misplacement forgiven the order is reversed.
 
 days = pd.date_range("2024-05-01", periods=4, name="time")
 series = zip(*(forecasts(seed) for seed in range(len(days))), strict=True)
 sharp_days, smeared_days, observed_days = (xr.concat(fields, days) for fields in series)
-rank({"sharp": sharp_days, "smeared": smeared_days}, observed_days)
+rank_forecasts({"sharp": sharp_days, "smeared": smeared_days}, observed_days)
 
 # %%
 # When this is the wrong choice

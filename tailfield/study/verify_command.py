@@ -1,4 +1,4 @@
-"""``tailfield verify``. Only click is imported up front, so that ``--help`` is quick."""
+"""``tailfield verify``. Nothing heavy is imported up front, so that ``--help`` is quick."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import click
+
+from tailfield.study.terminal import printable
 
 _PATH = click.Path(path_type=Path)
 
@@ -68,4 +70,4 @@ def verify(
     ranking = run_verification(forecast, observed, out, **given)
     shown = next(iter(ranking.examples.values())) if len(ranking.cases) == 1 else ranking
     text = f"{shown!r}\n\nThe report is {out / 'report.html'}"
-    click.echo("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text))
+    click.echo(printable(text))

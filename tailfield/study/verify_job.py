@@ -18,7 +18,7 @@ from tailfield.data import (
 from tailfield.data.errors import listing
 from tailfield.study.outputs import file_names, staged
 from tailfield.study.report.page import Section, versions_panel, write_page
-from tailfield.verification import Ranking, rank
+from tailfield.verification import Ranking, rank_forecasts
 
 
 def run_verification(
@@ -34,7 +34,7 @@ def run_verification(
 ) -> Ranking:
     """Rank each of `forecast_variables` in each file. `out` changes only if all goes well.
 
-    A variable "u,v" is a vector field. `settings` go to `rank`.
+    A variable "u,v" is a vector field. `settings` go to `rank_forecasts`.
     """
     variables: list[str | None] = [*dict.fromkeys(forecast_variables)] or [None]
     paths = [*dict.fromkeys(map(Path, forecasts))]
@@ -47,7 +47,7 @@ def run_verification(
             fields[name] = _read(path, variable, "--forecast-variable", time, crs)
     truth = _read(Path(observed), observed_variable, "--observed-variable", time, crs)
     out = require_writable(out)
-    ranking = rank(fields, truth, **settings)
+    ranking = rank_forecasts(fields, truth, **settings)
 
     inputs = {"forecasts": listing(fields), "from": listing(paths), "observed": observed}
     described = inputs | {"variable": observed_variable, "time": time, "crs": crs} | settings

@@ -41,7 +41,9 @@ def read_components(source: Any, role: str) -> list[xr.DataArray]:
         names.sort(key=lambda name: str(name).lower())
         return [read_grid(source, str(name)) for name in names]
     if isinstance(source, Mapping):
-        raise InputError(f"The {role} is a mapping. To compare several forecasts, use rank.")
+        raise InputError(
+            f"The {role} is a mapping. To compare several forecasts, use rank_forecasts."
+        )
     if isinstance(source, xr.DataArray) and "component" in source.dims:
         source = tuple(part.drop_vars("component") for part in source.transpose("component", ...))
     if not isinstance(source, tuple | list) or all(np.ndim(row) == 1 for row in source):
@@ -49,7 +51,7 @@ def read_components(source: Any, role: str) -> list[xr.DataArray]:
     if len(source) != 2:
         raise InputError(
             f"The {role} is a sequence of {plural(len(source), 'item')}. A vector field is a pair "
-            "(u, v); to compare several forecasts, use rank."
+            "(u, v); to compare several forecasts, use rank_forecasts."
         )
     u, v = (_read(part, role) for part in source)
     if not same_cells(u, v) or not np.array_equal(grid_times(u), grid_times(v)):  # type: ignore[arg-type]
@@ -126,8 +128,8 @@ def one_case(
     for role, grids in parts.items():
         if grids[0].sizes.get("time", 1) > 1:
             raise InputError(
-                f"The {role} field has {describe_grid(grids[0])}. Choose one time, or use rank for "
-                "all of them."
+                f"The {role} field has {describe_grid(grids[0])}. Choose one time, or use "
+                "rank_forecasts for all of them."
             )
         if "time" in grids[0].coords:
             stamps.append(format_time(grids[0]["time"].values.reshape(1)[0]))

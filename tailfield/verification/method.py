@@ -175,7 +175,7 @@ def _verify(forecast: xr.DataArray, observed: xr.DataArray, settings: _Settings)
 
     together = 1 - (1 - settings.level) / len(measures)  # Bonferroni
     cells = displacement / frame.step[:, None, None]
-    return Verification.assemble(
+    return Verification._assemble(
         forecast,
         observed,
         warped,

@@ -54,7 +54,7 @@ def plot_view(result: Verification, what: View, *, ax: Axes | None = None) -> Ax
         style: dict[str, Any] = {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
         if vector:
             style = {"vmin": 0, "vmax": reach, "cmap": "magma_r"}
-        label = f"{'vector ' * vector}error {what} warping"
+        label = f"error {what}"
     else:
         values = {"forecast": forecast, "warped": warped}.get(what, observed)
         both = np.stack([size_of(f) if vector else f for f in (forecast, observed)])

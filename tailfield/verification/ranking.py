@@ -91,7 +91,7 @@ class Ranking:
         )
 
 
-def rank(
+def rank_forecasts(
     forecasts: Any,
     observed: Any,
     *,

@@ -90,7 +90,7 @@ class Verification:
     notes: list[str]
 
     @classmethod
-    def assemble(
+    def _assemble(
         cls,
         forecast: xr.DataArray,
         observed: xr.DataArray,

@@ -13,7 +13,7 @@ from tailfield.core.typing import Array
 from tailfield.data import InputError, make_grid
 
 
-def simulate(
+def simulate_pair(
     shape: tuple[int, int] = (80, 100),
     *,
     shift: tuple[float, float] = (0.0, 0.0),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tailfield.verification import simulate, verify
+from tailfield.verification import simulate_pair, verify
 from tailfield.verification.noise import Noise
 
 
@@ -22,7 +22,7 @@ def test_the_noise_model_gives_the_variance_of_a_weighted_sum():
 def coverage(count, noisy="observed", **settings):
     truth, covered = np.array([2, -1, 3]), []
     for seed in range(count):
-        fields = simulate(
+        fields = simulate_pair(
             (36, 48), shift=(2, -1), rotation=3, noise=0.25, noisy=noisy, seed=500 + seed
         )
         table = verify(*fields, **settings).intervals.iloc[:3]

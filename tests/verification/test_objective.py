@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 
-from tailfield.verification import simulate
+from tailfield.verification import simulate_pair
 from tailfield.verification.lattice import Frame, points
 from tailfield.verification.levels import Alignment
 from tailfield.verification.objective import Objective
@@ -18,7 +18,7 @@ START = np.array([[0.9, 0.1, 0.01], [-0.07, 0.85, 0.02], [0, 0, 1]])
 
 
 def make_objective(kind, *, errors="gaussian", interpolation="bicubic", smoothing=0, exact=False):
-    pairs = [simulate((20, 27), shift=(1, 0), noise=0.2, seed=seed) for seed in (1, 2)]
+    pairs = [simulate_pair((20, 27), shift=(1, 0), noise=0.2, seed=seed) for seed in (1, 2)]
     forecast, observed = 4 + np.array(pairs).swapaxes(0, 1)
     surface = Surface(forecast, "nearest", interpolation)
     observed[:, 3:6, 4:9] = np.nan

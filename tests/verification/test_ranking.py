@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import tailfield as tf
 from tailfield.cli import main
-from tailfield.verification import rank, simulate
+from tailfield.verification import rank_forecasts, simulate_pair
 
 DAYS = pd.date_range("2020-06-01", periods=3, name="time")
 QUICK = {"warp": "translation"}
@@ -17,7 +17,7 @@ QUICK = {"warp": "translation"}
 @pytest.fixture(scope="module")
 def fields():
     def series(which, **settings):
-        pairs = [simulate((24, 32), rain=True, seed=seed, **settings) for seed in range(3)]
+        pairs = [simulate_pair((24, 32), rain=True, seed=seed, **settings) for seed in range(3)]
         return xr.concat([pair[which] for pair in pairs], DAYS)
 
     wet, far = series(0, gain=2.5), series(0, shift=(3, 0))
@@ -30,7 +30,7 @@ def file(fields, tmp_path):
 
 
 def test_misplacement_is_forgiven_or_not_as_asked(fields):
-    ranking = rank(fields[["wet", "far"]], fields["truth"], **QUICK)
+    ranking = rank_forecasts(fields[["wet", "far"]], fields["truth"], **QUICK)
     assert list(ranking.scores.index) == ["far", "wet"] and len(ranking.cases) == 6
     assert ranking.scores.loc["far", "shift_east"] == pytest.approx(3, abs=0.05)
     gaps = ranking.cases.loc["wet", "mse_after"] - ranking.cases.loc["far", "mse_after"]
@@ -39,22 +39,25 @@ def test_misplacement_is_forgiven_or_not_as_asked(fields):
         gaps.mean() - 4.3027 * gaps.sem(), abs=1e-4
     )
     day = fields.isel(time=0)
-    assert rank(day[["far", "wet"]], day["truth"], by="distance", **QUICK).scores.index[0] == "wet"
+    assert (
+        rank_forecasts(day[["far", "wet"]], day["truth"], by="distance", **QUICK).scores.index[0]
+        == "wet"
+    )
 
 
 def test_forecasts_answer_for_the_same_times_and_cells(fields):
     forecasts = {"late": fields["far"][1:], "holed": fields["far"].where(fields["x"] > 5)}
     with pytest.warns(tf.DataWarning, match="Left out 1 time .* '2020-06-01'"):
-        ranking = rank(forecasts, fields["truth"], **QUICK)
+        ranking = rank_forecasts(forecasts, fields["truth"], **QUICK)
     assert list(ranking.cases.loc["holed"].index) == list(DAYS[1:])
     assert np.ptp(ranking.scores["mse_before"]) == 0
 
 
 def test_fields_with_no_time_in_common_are_refused(fields):
     with pytest.raises(tf.InputError, match="At no time"):
-        rank(fields["far"][:1], fields["truth"][1:])
+        rank_forecasts(fields["far"][:1], fields["truth"][1:])
     with pytest.raises(tf.InputError, match="Only one of"):
-        rank(fields["far"].mean("time"), fields["truth"])
+        rank_forecasts(fields["far"].mean("time"), fields["truth"])
 
 
 def run(file, out, *options):

@@ -6,7 +6,7 @@ from pyproj import Geod
 
 import tailfield as tf
 from tailfield.data import make_grid
-from tailfield.verification import simulate, verify
+from tailfield.verification import simulate_pair, verify
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -20,7 +20,7 @@ def plume(x, y, width=5.0):
 
 @pytest.fixture(scope="module")
 def pair():
-    return simulate(SHAPE, shift=(4, -2), noise=0.1, seed=1)
+    return simulate_pair(SHAPE, shift=(4, -2), noise=0.1, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_a_shift_is_recovered_and_the_numbers_agree_with_the_fields(pair, result
 
 @pytest.mark.parametrize("warp", ["spline", "rigid", "similarity", "affine"])
 def test_a_rotation_of_twenty_degrees(warp):
-    found = verify(*simulate(SHAPE, rotation=20, noise=0.1, seed=2), warp=warp)
+    found = verify(*simulate_pair(SHAPE, rotation=20, noise=0.1, seed=2), warp=warp)
     assert found.rotation == pytest.approx(20, abs=1)
     assert found.nearest_maps.loc["rigid", "explained"] > 0.99
     assert (found.bending_energy == 0) == (warp != "spline")
@@ -72,7 +72,7 @@ def test_two_features_displaced_in_opposite_directions():
 @pytest.mark.parametrize("amplitude", ["linear", "curved", "patchy", "grainy"])
 def test_an_error_in_amplitude_alone_is_no_significant_displacement(amplitude):
     observed = 0.1 + plume(20, 22, 8) + 0.6 * plume(40, 12)
-    patches = simulate(SHAPE, seed=3)[0].values
+    patches = simulate_pair(SHAPE, seed=3)[0].values
     forecast = {
         "linear": 1.5 * observed + 0.2,
         "curved": observed**1.2,
@@ -110,13 +110,13 @@ def test_ground_distances_equal_geodesics(pair):
     [{"transform": "sqrt"}, {"interpolation": "bicubic"}, {"outside": "kriged"}, {"knots": 2}],
 )
 def test_every_setting_finds_misplaced_rain(settings):
-    found = verify(*simulate(SHAPE, shift=(-3, 5), rain=True, seed=4), **settings)
+    found = verify(*simulate_pair(SHAPE, shift=(-3, 5), rain=True, seed=4), **settings)
     assert found.shift == pytest.approx((-3, 5), abs=0.2)
     assert found.warped.min() >= 0
 
 
 def test_robust_errors_resist_outliers():
-    forecast, observed = simulate(SHAPE, shift=(4, -2), seed=5)
+    forecast, observed = simulate_pair(SHAPE, shift=(4, -2), seed=5)
     observed = observed + 8 * (np.random.default_rng(5).random(SHAPE) < 0.01)
     misses = {}
     for errors in ("gaussian", "robust"):
@@ -210,7 +210,7 @@ def test_another_grid_is_refused_or_regridded(pair):
         ({"knots": 1.5}, "knots is 1.5"),
         ({"transform": "sqrt"}, "needs values 0 or more"),
         ({"forecast": np.ones(5)}, r"shape \(5,\)"),
-        ({"forecast": np.ones((3, *SHAPE))}, "use rank"),
+        ({"forecast": np.ones((3, *SHAPE))}, "use rank_forecasts"),
         ({"forecast": (X, Y)}, "forecast is a vector field and the observed is a scalar"),
         ({"forecast": np.full(SHAPE, np.nan)}, "data in 0 cells, and a warp needs 16"),
         ({"forecast": xr.Dataset(dict.fromkeys("ab", (("y", "x"), X)))}, "variables 'a', 'b'"),
