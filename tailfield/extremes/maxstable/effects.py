@@ -43,8 +43,8 @@ def _quantile_table(alpha: float) -> tuple[Array, Array, Array]:
     deepest = _REACH**2 / 2 + 30  # minus the log of the probability left out at each end
     lowest, highest = log_stable(-np.inf, np.log(deepest), alpha), deepest / alpha
     centre, scale = log_stable(0.0, 0.0, alpha), (1 - alpha) / alpha
-    ends = np.arcsinh((np.array([lowest, highest]) - centre) / scale)
-    edges = centre + scale * np.sinh(np.linspace(*ends, _PANELS + 1))
+    first, last = np.arcsinh((np.array([lowest, highest]) - centre) / scale)
+    edges = centre + scale * np.sinh(np.linspace(first, last, _PANELS + 1))
 
     nodes, weights = np.polynomial.legendre.leggauss(4)
     halves = np.diff(edges)[:, None] / 2

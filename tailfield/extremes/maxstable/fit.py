@@ -181,7 +181,7 @@ class MaxStableFit(BayesianFit):
     def simulate(
         self, n: int, target: TargetLike, *, time: Any = None, seed: int | None = None
     ) -> Array:
-        """Simulate `n` new years like `time`, by default the last, as (n, *target's shape)."""
+        """Simulate `n` new years like `time`, by default the last, as ``(n, *shape)``."""
         at = self.design.one_time(time)
 
         def draw(points: Stations, n: int, rng: Generator) -> Array:

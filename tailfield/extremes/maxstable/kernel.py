@@ -55,7 +55,7 @@ class MaxStableKernel(Kernel[State]):
     def scalars(self, state: State) -> dict[str, float]:
         design, draw = self.design, self._draw(state)
         centre, scale = design.response.centre, design.response.scale
-        units = np.outer([scale, 1.0], [1.0, 1 / design.span][: 1 + design.trend]).ravel()
+        units = np.outer(np.r_[scale, 1.0], np.r_[1.0, 1 / design.span][: 1 + design.trend]).ravel()
         origins = {"location": centre, "log_scale": np.log(scale)}
         scalars = {"shape": draw.parameters.common[-1], "range": draw.range * self.extent}
         for name, unit, sd, (mean, *slopes) in zip(

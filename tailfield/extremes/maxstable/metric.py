@@ -76,8 +76,8 @@ class Metric:
         nudges, found = _NUDGE / np.sqrt(np.diag(fisher)), []
         for position in map(coordinates.position, draws):
             moves = np.pad(np.diag(nudges), ((1, 0), (self._size, 0)))
-            forces = [coordinates.force(position + move) for move in moves]
-            if all(force is not None for force in forces):
+            forces = [f for f in map(coordinates.force, position + moves) if f is not None]
+            if len(forces) == len(moves):
                 found.append((forces[0], np.subtract(forces[1:], forces[0]) / nudges[:, None]))
         if len(found) < _FEWEST_DRAWS:
             return np.zeros((len(fisher), self._size)), 4 * fisher
