@@ -264,7 +264,7 @@ def numpyro(record: Record) -> None:
     case = simulate_scenario(3, shape=(10, 12), sites=40, seed=1)
     model = DiscrepancyFusion(proxy=case.proxy, knots=20)
     problem = model._problem(case.stations)
-    model.fit(case.stations, seed=0, sampler=tf.Sampler(draws=4, warmup=0))  # imports
+    model.fit(case.stations, seed=0)  # so that imports are not timed
     with measure() as cost:
         ours = model.fit(case.stations, seed=1, sampler=tf.Sampler(draws=1000)).summary()
     draws, seconds, compiling = sample(problem, 1000)

@@ -11,6 +11,7 @@ from tailfield.fusion.approximation import Approximation, approximate
 from tailfield.fusion.parameters import COEFFICIENT_SD, PRIORS
 from tailfield.fusion.readings import in_order
 from tailfield.fusion.sampler import FusionKernel
+from tailfield.fusion.surfaces import Surface
 from tests.fusion.cases import Dense, grid, prior_draw, stations
 
 
@@ -78,7 +79,14 @@ def test_geweke():
 @pytest.mark.slow
 def test_geweke_sees_a_missing_jacobian(monkeypatch):
     monkeypatch.setattr(Approximation, "log_jacobian", lambda self, z: 0.0)
-    assert geweke_scores(World(), 160, 2).abs().max() > 4
+    assert geweke_scores(World(), 500, 2).abs().max() > 4
+
+
+@pytest.mark.slow
+def test_geweke_sees_a_wrong_rank(monkeypatch):
+    world = World()
+    monkeypatch.setattr(Surface, "rank", property(lambda self: self.size))
+    assert geweke_scores(world, 160, 2).abs().max() > 4
 
 
 @pytest.mark.slow
