@@ -21,9 +21,9 @@ LINKS = {
     "logit": extremes.SpatialLogit(),
 }
 SIMULATORS = {
-    "GEV": extremes.simulate_gev,
-    "logistic": extremes.simulate_logistic,
-    "hotspot": extremes.simulate_hotspots,
+    "GEV": extremes.simulate_gev_presence,
+    "logistic": extremes.simulate_logistic_presence,
+    "hotspot": extremes.simulate_hotspot_presence,
 }
 # Morris and Reich's Brier x 100 and AUROC for the GEV, probit and logit links, over 50 samples.
 PUBLISHED = {
@@ -207,6 +207,7 @@ def tamarix(record: Record) -> None:
             target="better than the smoother",
             met=sign * ours < sign * smoother,
         )
+    record.note("The best link is the one with the lowest Brier score on the cells scored.")
 
 
 @suite.case
@@ -270,7 +271,7 @@ def beside_numpyro(record: Record, link: str, sites: int, draws: int) -> None:
         from benchmarks.peers import binary as peer
     except ModuleNotFoundError as error:
         raise Skipped(f"{error.name} is not installed") from error
-    census = extremes.simulate_gev(prevalence=0.15, dependence=0.5, seed=1)
+    census = extremes.simulate_gev_presence(prevalence=0.15, dependence=0.5, seed=1)
     survey = census[extremes.random_sample(census, sites, seed=1)]
     compilation = compile_samplers()
     with measure() as cost:
@@ -315,11 +316,20 @@ def numpyro_gev(record: Record) -> None:
 
 
 @suite.case
+def numpyro_gev_larger(record: Record) -> None:
+    """The GEV link beside NumPyro, on a survey of the paper's size.
+
+    As above, on 150 cells. The cost of a NUTS gradient grows with the square of the sites.
+    """
+    beside_numpyro(record, "GEV", 150, 600)
+
+
+@suite.case
 def numpyro_gaussian(record: Record) -> None:
     """The probit and logit links beside NumPyro.
 
-    As above, on 150 cells. NumPyro has the exact exponential covariance, so agreement also checks
-    our ladder of ranges.
+    The default priors, on 150 cells. NumPyro has the exact exponential covariance, so agreement
+    also checks our ladder of ranges.
     """
     for link in ("probit", "logit"):
         beside_numpyro(record, link, 150, 600)

@@ -12,6 +12,7 @@ import pandas as pd
 
 import tailfield as tf
 from tailfield import extremes
+from tailfield.core.score_plots import plot_reliability, plot_roc
 from tailfield.core.scores import auroc, brier
 
 # %%
@@ -60,21 +61,21 @@ pd.DataFrame(
 ).round(3)
 
 # %%
-# The Brier score hardly moves, since no cell is ever likely to hold an oak. But the maps rank the
-# cells well, and ranking is what a search needs. The ROC curve shows the share of oaks found
-# against the share of empty cells searched. The reliability plot asks whether the probabilities
-# can be taken at face value, which they can on the diagonal.
+# The Brier score hardly moves, and the GEV link's is a little worse than the baseline's. But both
+# maps rank the cells usefully, and ranking is what a search needs. The ROC curve shows the share of
+# oaks found against the share of empty cells searched. The reliability plot explains the Brier
+# score: the highest probabilities lie far below the diagonal, so they promise too much.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-for fit in fits.values():
-    fit.plot_roc(skipped, ax=left)
-    fit.plot_reliability(skipped, ax=right)
+for name in fits:
+    plot_roc(skipped.values, forecasts[name], label=name, ax=left)
+    plot_reliability(skipped.values, forecasts[name], label=name, ax=right)
 
 # %%
 # How far does one find reach?
 # ----------------------------
-# Cohen's kappa is the agreement between two cells beyond chance. It is low even for neighbours:
-# black oaks favour parts of the wood, but do not form solid stands.
+# Cohen's kappa is the agreement between two cells beyond chance. The survey's pairs agree less
+# than the GEV link expects: black oaks favour parts of the wood, but do not form solid stands.
 
 fits["GEV link"].plot_kappa().set(xlabel="distance (ft)")
 
@@ -82,8 +83,8 @@ fits["GEV link"].plot_kappa().set(xlabel="distance (ft)")
 # When this is the wrong choice
 # -----------------------------
 # The GEV link is built for species so rare and so clumped that a Gaussian field cannot give them
-# enough agreement. Elsewhere the probit is as good and quicker, above all with hundreds of
-# presences. None of these models allows for visiting a cell and overlooking the species.
+# enough agreement. Elsewhere the probit is as good or better, as it is
+# here. None of these models allows for visiting a cell and overlooking the species.
 #
 # Exercises
 # ---------

@@ -49,15 +49,17 @@ def sample(model, *data, warmup, draws):
     """One chain. Returns its draws, its CPU seconds, and apart from them those of compilation."""
     began = time.process_time()
     kernel = NUTS(lambda: model(*data), init_strategy=init_to_median)
-    state = kernel.init(jax.random.PRNGKey(1), warmup, model_args=(), model_kwargs={})
-    constrain = kernel.postprocess_fn((), {})
 
     def step(state, _):
         state = kernel.sample(state, (), {})
-        return state, constrain(state.z)
+        return state, kernel.postprocess_fn((), {})(state.z)
 
-    chain = jax.jit(lambda first: jax.lax.scan(step, first, length=warmup + draws)[1])
-    chain = chain.lower(state).compile()
+    def chain(key):
+        first = kernel.init(key, warmup, model_args=(), model_kwargs={})
+        return jax.lax.scan(step, first, length=warmup + draws)[1]
+
+    key = jax.random.PRNGKey(1)
+    run = jax.jit(chain).lower(key).compile()
     compiled = time.process_time()
-    found = {name: np.asarray(values)[warmup:] for name, values in chain(state).items()}
+    found = {name: np.asarray(values)[warmup:] for name, values in run(key).items()}
     return found, time.process_time() - compiled, compiled - began

@@ -1,11 +1,14 @@
 from .binary import GevLink as GevLink
+from .binary import GevLinkFit as GevLinkFit
 from .binary import SpatialLogit as SpatialLogit
+from .binary import SpatialLogitFit as SpatialLogitFit
 from .binary import SpatialProbit as SpatialProbit
+from .binary import SpatialProbitFit as SpatialProbitFit
 from .binary import cluster_sample as cluster_sample
 from .binary import random_sample as random_sample
-from .binary import simulate_gev as simulate_gev
-from .binary import simulate_hotspots as simulate_hotspots
-from .binary import simulate_logistic as simulate_logistic
+from .binary import simulate_gev_presence as simulate_gev_presence
+from .binary import simulate_hotspot_presence as simulate_hotspot_presence
+from .binary import simulate_logistic_presence as simulate_logistic_presence
 from .maxstable import MaxStable as MaxStable
 from .maxstable import MaxStableFit as MaxStableFit
 from .maxstable import empirical_basis as empirical_basis

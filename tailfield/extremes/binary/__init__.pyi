@@ -1,8 +1,11 @@
 from .gaussian_links import SpatialLogit as SpatialLogit
+from .gaussian_links import SpatialLogitFit as SpatialLogitFit
 from .gaussian_links import SpatialProbit as SpatialProbit
+from .gaussian_links import SpatialProbitFit as SpatialProbitFit
 from .gev_link import GevLink as GevLink
-from .simulation import simulate_gev as simulate_gev
-from .simulation import simulate_hotspots as simulate_hotspots
-from .simulation import simulate_logistic as simulate_logistic
+from .gev_link import GevLinkFit as GevLinkFit
+from .simulation import simulate_gev_presence as simulate_gev_presence
+from .simulation import simulate_hotspot_presence as simulate_hotspot_presence
+from .simulation import simulate_logistic_presence as simulate_logistic_presence
 from .surveys import cluster_sample as cluster_sample
 from .surveys import random_sample as random_sample

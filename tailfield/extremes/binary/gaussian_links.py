@@ -40,16 +40,17 @@ class _GaussianLink(OccupancyModel):
     default_pairs: ClassVar[int] = 500_000
     bytes_a_pair: ClassVar[int] = 32 + 12 * RUNGS_KEPT
 
-    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+    def _sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
         return (15 + presences / 3) * (3e-5 + 1e-7 * rows + 6e-10 * rows * knots)
 
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> GaussianLinkFit:
-        layout = self.lay_out(stations)
+        layout = self._lay_out(stations)
         kernel = GaussianKernel(layout, layout.survey(stations), self.link, self.priors)
         posterior = run_chains(kernel, sampler, seed)
-        return GaussianLinkFit(model=self, stations=stations, layout=layout, posterior=posterior)
+        kind = SpatialLogitFit if self.link.logistic else SpatialProbitFit
+        return kind(model=self, stations=stations, layout=layout, posterior=posterior)
 
 
 class SpatialProbit(_GaussianLink):
@@ -83,7 +84,7 @@ class SpatialLogit(_GaussianLink):
 
 
 class GaussianLinkFit(OccupancyFit):
-    """A fitted `SpatialProbit` or `SpatialLogit`."""
+    """What fits of the two links share."""
 
     model: _GaussianLink
 
@@ -106,11 +107,11 @@ class GaussianLinkFit(OccupancyFit):
             spread[near] += share * residual
         return mean, spread
 
-    def probability(self, points: Stations) -> Array:
+    def _probability(self, points: Stations) -> Array:
         mean, sd = self._predictor(points, np.arange(self.posterior.kept))
         return self.model.link.average(mean, sd**2).mean(axis=0)
 
-    def probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
+    def _probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
         mean, sd = self._predictor(points, chosen)
         if rng is None:  # evenly spread normal scores, the same at every row
             noise = ndtri((0.5 + _GOLDEN * chosen[:, None]) % 1)
@@ -132,7 +133,7 @@ class GaussianLinkFit(OccupancyFit):
             noise[rungs == rung] = noise[rungs == rung] @ factor.T
         return noise[:, site_of_row]
 
-    def pair_kappa(self, first: Array, second: Array) -> Array:
+    def _pair_kappa(self, first: Array, second: Array) -> Array:
         kept, link, rows = self.posterior.latent, self.model.link, []
         lengths = np.linalg.norm(first - second, axis=1)
         for coefficients, sd, log_range in zip(
@@ -143,3 +144,11 @@ class GaussianLinkFit(OccupancyFit):
                 gaussian_kappa(coefficients[0] / total, sd / total, link.weights, correlation)
             )
         return np.array(rows)
+
+
+class SpatialProbitFit(GaussianLinkFit):
+    """A fitted `SpatialProbit`."""
+
+
+class SpatialLogitFit(GaussianLinkFit):
+    """A fitted `SpatialLogit`."""

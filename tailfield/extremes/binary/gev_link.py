@@ -79,14 +79,14 @@ class GevLink(OccupancyModel):
         else:
             check_between("shape", self.shape, -2, 2)
 
-    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+    def _sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
         filtered = 5e-9 * presences**3 * (presences <= MOST_FILTERED)
         return 2e-3 + 2e-8 * rows * knots + 3e-7 * presences * knots + filtered
 
     def estimate(
         self, stations: Stations, *, seed: int, sampler: Sampler | Laplace | None
     ) -> GevLinkFit:
-        layout = self.lay_out(stations)
+        layout = self._lay_out(stations)
         shape = None if self.shape == "free" else float(self.shape)
         kernel = GevKernel(layout, layout.survey(stations), shape, self.priors)
         kernel.explore(np.random.default_rng(seed))
@@ -106,7 +106,7 @@ class GevLinkFit(OccupancyFit):
             rates = log_rate(design, kept["coefficients"][draw], kept["shape"][draw])
             yield draw, rates, kept["alpha"][draw], kept["decay"][draw]
 
-    def probability(self, points: Stations) -> Array:
+    def _probability(self, points: Stations) -> Array:
         nearby = sort_gaps(squared_gaps(self.layout.locate(points), self.layout.knots))
         kept, total = self.posterior.latent, np.zeros(len(points))
         draws = np.arange(self.posterior.kept)
@@ -115,7 +115,7 @@ class GevLinkFit(OccupancyFit):
             total += presence_probability(nearby, rates, alpha, decay, tilt, shapes)
         return total / len(draws)
 
-    def probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
+    def _probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
         located, design = self.layout.locate(points), self.layout.design(points)
         effects, level = self.posterior.latent["log_effects"], np.zeros(len(self.layout.knots))
         log_lambda = np.empty((len(chosen), len(points)))
@@ -129,7 +129,7 @@ class GevLinkFit(OccupancyFit):
                 )
         return -np.expm1(-np.exp(np.minimum(log_lambda, 10.0)))
 
-    def pair_kappa(self, first: Array, second: Array) -> Array:
+    def _pair_kappa(self, first: Array, second: Array) -> Array:
         kept, rows = self.posterior.latent, []
         for alpha, decay, coefficients in zip(
             kept["alpha"], kept["decay"], kept["coefficients"], strict=True

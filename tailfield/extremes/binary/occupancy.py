@@ -42,7 +42,7 @@ class OccupancyModel(Model):
         if self.knots is not None:
             check_count("knots", self.knots)
 
-    def sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
+    def _sweep_seconds(self, rows: int, knots: int, presences: int) -> float:
         """About how long one iteration of one chain takes."""
         raise NotImplementedError
 
@@ -54,10 +54,10 @@ class OccupancyModel(Model):
         rows, knots = len(stations), self._knot_count(stations)
         asked = sampler if isinstance(sampler, Sampler) else Sampler()
         sweeps = asked.chains * ((asked.draws or 600) + (asked.warmup or 150))
-        seconds = sweeps * self.sweep_seconds(rows, knots, int((stations.values == 1).sum()))
+        seconds = sweeps * self._sweep_seconds(rows, knots, int((stations.values == 1).sum()))
         return Cost(seconds, self.bytes_a_pair * rows * knots)
 
-    def lay_out(self, stations: Stations) -> Layout:
+    def _lay_out(self, stations: Stations) -> Layout:
         """Check the response, and place the knots."""
         _require_both_outcomes(stations)
         sites = _site_count(stations)
@@ -116,29 +116,29 @@ class OccupancyFit(BayesianFit):
 
     block_rows: ClassVar[int] = 2_048
 
-    def probability(self, points: Stations) -> Array:
+    def _probability(self, points: Stations) -> Array:
         """The posterior predictive probability of presence at each row."""
         raise NotImplementedError
 
-    def probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
+    def _probability_draws(self, points: Stations, chosen: Array, rng: Generator | None) -> Array:
         """The probability given each `chosen` posterior draw, of shape (draws, rows).
 
         With a generator the rows are drawn jointly; without one, only their margins are right.
         """
         raise NotImplementedError
 
-    def pair_kappa(self, first: Array, second: Array) -> Array:
+    def _pair_kappa(self, first: Array, second: Array) -> Array:
         """The model's kappa for pairs of standard coordinates, of shape (draws, pairs)."""
         raise NotImplementedError
 
     def distribution(self, points: Stations, *, latent: bool) -> Distribution:
         if not latent:
-            return Bernoulli(mean=self.probability(points))
-        draws = self.probability_draws(points, np.arange(self.posterior.kept), None)
-        return Probabilities(draws=draws, expected=self.probability(points))
+            return Bernoulli(mean=self._probability(points))
+        draws = self._probability_draws(points, np.arange(self.posterior.kept), None)
+        return Probabilities(draws=draws, expected=self._probability(points))
 
     def draw(self, points: Stations, n: int, rng: Generator, *, latent: bool) -> Array:
-        chances = self.probability_draws(points, rng.integers(self.posterior.kept, size=n), rng)
+        chances = self._probability_draws(points, rng.integers(self.posterior.kept, size=n), rng)
         return chances if latent else (rng.random(chances.shape) < chances).astype(float)
 
     def kappa(self, bins: int = 10) -> pd.DataFrame:
@@ -159,7 +159,9 @@ class OccupancyFit(BayesianFit):
         rows = []
         for band in pairs_by_distance(survey.points, bins):
             few = band[:: 1 + len(band) // 16]
-            model = self.pair_kappa(survey.points[few[:, 0]], survey.points[few[:, 1]]).mean(axis=1)
+            model = self._pair_kappa(survey.points[few[:, 0]], survey.points[few[:, 1]]).mean(
+                axis=1
+            )
             lengths = np.linalg.norm(np.subtract(*survey.points[band.T]), axis=1)
             rows.append(
                 (

@@ -15,7 +15,7 @@ from tailfield.data import Stations, make_grid
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CELLS_ACROSS = 90
+_CELLS_ACROSS = 70
 
 
 def grid_around(stations: Stations) -> xr.DataArray:

@@ -19,7 +19,7 @@ from tailfield.extremes.stable import draw_log_stable, kernel_log_weights, log_i
 Cells: TypeAlias = tuple[int, int]
 
 
-def simulate_gev(
+def simulate_gev_presence(
     cells: Cells = (100, 100),
     *,
     prevalence: float = 0.05,
@@ -61,7 +61,7 @@ def simulate_gev(
     return _census(x, y, -np.expm1(-np.exp(np.minimum(log_rate, 10))), rng)
 
 
-def simulate_logistic(
+def simulate_logistic_presence(
     cells: Cells = (100, 100),
     *,
     median: float = 0.05,
@@ -90,7 +90,7 @@ def simulate_logistic(
     return _census(x, y, expit(logit(median) + sd * field), rng)
 
 
-def simulate_hotspots(
+def simulate_hotspot_presence(
     cells: Cells = (100, 100),
     *,
     hotspots: float = 3.0,

@@ -55,6 +55,25 @@ def test_particle_estimate_is_unbiased(setting):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / math.sqrt(len(ratios))
 
 
+def test_holding_a_posterior_draw_makes_the_reciprocal_unbiased():
+    density, position, exact = problem(0.4, 0.3, 0.0, present=[0, 1, 2, 3, 5, 8, 9])
+    kernel = GevKernel(small_survey(10, 6, ("wet",))[0], density.survey, 0.0, PRIORS)
+    rng, at, ratios = np.random.default_rng(6), density.exposure(position), []
+    state, (alpha, _, log_c, log_absent) = kernel.start(rng), at
+    state.position = position
+    for _ in range(1050):
+        kernel.refresh(state, rng, 1)
+        log_wait = at.log_wait(state.ranks)
+        drawn = state.labels, state.knots, state.log_jumps, log_wait
+        log_tilt = patches.add_columns(log_absent, log_c, log_wait)
+        held = particles.complete(*drawn, log_c, log_tilt, alpha, rng)
+        runs = (particles.estimate(log_c, log_absent, alpha, 3, rng, each) for each in (held, None))
+        ratios.append([exact / math.exp(run.value) for run in runs])
+    batches = np.reshape(ratios[50:], (20, -1, 2)).mean(axis=1)
+    holding, not_holding = (batches.mean(axis=0) - 1) / (batches.std(axis=0) / math.sqrt(19))
+    assert abs(holding) < 4 < not_holding
+
+
 def test_conditional_likelihood_averages_to_the_exact_one():
     density, position, exact = problem(0.5, 0.3, 0.0, present=[2, 3, 5])
     at = density.exposure(position)

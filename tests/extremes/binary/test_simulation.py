@@ -8,14 +8,16 @@ import tailfield as tf
 from tailfield.extremes.binary import (
     cluster_sample,
     random_sample,
-    simulate_gev,
-    simulate_hotspots,
-    simulate_logistic,
+    simulate_gev_presence,
+    simulate_hotspot_presence,
+    simulate_logistic_presence,
 )
 from tests.extremes.binary.oracles import inclusion_exclusion
 
 
-@pytest.mark.parametrize("simulate", [simulate_gev, simulate_logistic, simulate_hotspots])
+@pytest.mark.parametrize(
+    "simulate", [simulate_gev_presence, simulate_logistic_presence, simulate_hotspot_presence]
+)
 def test_a_census_is_seeded_and_follows_its_probabilities(simulate):
     census = simulate((60, 90), seed=1)
     chances = census.frame["probability"]
@@ -26,7 +28,7 @@ def test_a_census_is_seeded_and_follows_its_probabilities(simulate):
 
 def test_gev_census_has_the_exact_joint_probabilities():
     settings = {"prevalence": 0.3, "dependence": 0.4, "bandwidth": 0.2, "knots": 24}
-    censuses = [simulate_gev((2, 3), **settings, seed=seed) for seed in range(600)]
+    censuses = [simulate_gev_presence((2, 3), **settings, seed=seed) for seed in range(600)]
     chances = np.array([census.frame["probability"] for census in censuses])
     points = np.column_stack([censuses[0].x, censuses[0].y])
     knots = np.array([(x, y) for x in np.linspace(0, 1, 6) for y in np.linspace(0, 2 / 3, 4)])
@@ -38,14 +40,16 @@ def test_gev_census_has_the_exact_joint_probabilities():
 
 
 def test_logistic_census_has_its_covariance():
-    chances = simulate_logistic((200, 300), sd=1.5, range=0.01, seed=1).frame["probability"]
+    chances = simulate_logistic_presence((200, 300), sd=1.5, range=0.01, seed=1).frame[
+        "probability"
+    ]
     field = np.log(19 * chances / (1 - chances)).to_numpy().reshape(200, 300) / 1.5
     assert field.var() == pytest.approx(1, abs=0.08)
     assert (field[:, 3:] * field[:, :-3]).mean() == pytest.approx(np.exp(-1), abs=0.06)
 
 
 def test_cluster_sample_adds_the_neighbours_of_presences_once():
-    census = simulate_logistic((20, 30), median=0.2, seed=1)
+    census = simulate_logistic_presence((20, 30), median=0.2, seed=1)
     first = random_sample(census, 40, seed=2)
     found = np.pad((first & (census.values == 1)).reshape(20, 30), 1)
     beside = found[2:, 1:-1] | found[:-2, 1:-1] | found[1:-1, 2:] | found[1:-1, :-2]
@@ -62,8 +66,8 @@ def test_bad_surveys_and_settings():
     with pytest.raises(tf.InputError, match="only 4 rows"):
         random_sample(scattered, 5)
     with pytest.raises(tf.InputError, match="prevalence is 5"):
-        simulate_gev(prevalence=5)
+        simulate_gev_presence(prevalence=5)
     with pytest.raises(tf.InputError, match="rows and columns"):
-        simulate_hotspots(100)
+        simulate_hotspot_presence(100)
     with pytest.raises(tf.InputError, match="too long"):
-        simulate_logistic((4, 5), range=50)
+        simulate_logistic_presence((4, 5), range=50)
