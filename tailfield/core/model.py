@@ -29,6 +29,7 @@ from tailfield.core.sampler import Laplace, Sampler
 from tailfield.core.targets import TargetLike, as_target
 from tailfield.core.typing import Array, Generator
 from tailfield.data import DataWarning, InputError, Stations, read_grid, require_memory
+from tailfield.data.errors import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -136,6 +137,9 @@ class Model(Record):
             )
         if gaps:
             message = f"Left {(~usable).sum():,} of {len(stations):,} rows out of the fit: {gaps}."
+            if (lacking_covariate := known[:, 0] & ~usable).any():
+                sites = np.unique(stations[lacking_covariate].site)
+                message += f" A covariate is missing at {listing(sites, 6)}."
             warnings.warn(message, DataWarning, stacklevel=3)
         return usable
 

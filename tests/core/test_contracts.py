@@ -53,6 +53,12 @@ def test_missing_rows_are_counted_and_too_few_refused():
         Line().fit(gappy[:7])
 
 
+def test_sites_without_a_covariate_are_named():
+    height = np.where(np.arange(60) == 7, np.nan, STATIONS.covariates("height")[:, 0])
+    with pytest.warns(tf.DataWarning, match="1 have no 'height'. A covariate is missing at 's007'"):
+        Line(covariates="height").fit(STATIONS.with_columns({"height": height}))
+
+
 def test_every_form_of_grid_target_agrees():
     expected = FIT.slopes[0] + FIT.slopes[1] * HEIGHT.to_numpy()
     flipped = HEIGHT.isel(y=slice(None, None, -1)).transpose()
