@@ -51,9 +51,8 @@ def _winner(ranked: list[str], pairs: pd.DataFrame, figures: str) -> str:
         margin = _change(pairs.loc[(best, others[0])], f"“{others[0]}”")
         return f"“{best}” is clearly the best ({figures}): it scores {margin}."
     beaten = [name for name in others if name not in close]
-    return (
-        f"“{best}” scores best ({figures}), but has no clear advantage over {_names(close)}."
-        + (f" It clearly beats {_names(beaten)}." if beaten else "")
+    return f"“{best}” scores best ({figures}), but has no clear advantage over {_names(close)}." + (
+        f" It clearly beats {_names(beaten)}." if beaten else ""
     )
 
 
