@@ -20,7 +20,6 @@ class MaxStableKernel(Kernel[State]):
     """Chains that share the transition found by one pilot run."""
 
     warmup = 50
-    budget = 5_000
     keep = 300
 
     def __init__(self, pilot: Pilot, design: Design, extent: float) -> None:

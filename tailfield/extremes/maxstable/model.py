@@ -125,12 +125,12 @@ class MaxStable(Model):
         rank = min(max(self._candidates, default=own), sites)
         chains = sampler if isinstance(sampler, Sampler) else Sampler()
         warmup = MaxStableKernel.warmup if chains.warmup is None else chains.warmup
-        sweeps = sum(WINDOWS) + chains.chains * (warmup + (chains.draws or 500))
+        steps, draws = (12, 500) if self.threshold is None else (30, 3_000)
+        sweeps = sum(WINDOWS) + chains.chains * (warmup + (chains.draws or draws))
         if len(self._candidates) > 1:
             sweeps += _RANK_FOLDS * len(self._candidates) * 2 * sum(WINDOWS)
         joined = 4 * min(sites, SMOOTH_VECTORS) * times * rank
         gradient = 3e-4 + 4e-8 * sites * times + 1e-9 * (sites**2 + joined)
-        steps = 12 if self.threshold is None else 30
         seconds = sweeps * (steps * gradient + 3e-11 * sites**3) + 4e-7 * sites**2 * rank
         numbers = 14 * sites**2 + (8 * rank + 320) * sites * times + 4 * joined + 5_000 * sites
         return Cost(seconds, 8 * numbers)
