@@ -67,5 +67,5 @@ def sample(data, start, *, chains, warmup, draws):
     sampling = time.process_time() - began
     stacked = {name: np.array([draw[name] for draw in kept]) for name in kept[0]}
     found = jax.jit(jax.vmap(kernel.postprocess_fn(data, {})))(stacked)
-    shaped = {k: np.reshape(v, (chains, draws, *v.shape[1:])) for k, v in found.items()}
+    shaped = {k: np.array(v).reshape(chains, draws, *v.shape[1:]) for k, v in found.items()}
     return shaped, sampling, compiling

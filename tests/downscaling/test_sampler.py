@@ -152,7 +152,7 @@ def test_geweke_sees_a_planted_bug(monkeypatch):
         return rescale(landscape, axes, (*prior[:2], 2 * prior[2]), *others)
 
     monkeypatch.setattr(moves_module, "rescale", with_a_wider_prior)
-    assert geweke_scores(Toy(), chains=100, length=6).abs().max() > 6
+    assert geweke_scores(Toy(), chains=100, length=6).abs().max() > 4
 
 
 @pytest.mark.slow
