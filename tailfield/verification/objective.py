@@ -74,7 +74,8 @@ class Objective:
         if errors == "robust":
             active = ((observed != 0) | (warped != 0)) & (level.weight > 0)
             sizes = np.abs(observed - gain * warped - offsets[:, None, None])[active]
-            scale = max(1.48 * np.median(sizes) if sizes.size else 0, 0.1 * flat.std(), 1e-6)
+            # Twice the normal scale, since a warp's residuals understate ordinary errors.
+            scale = max(2 * 1.48 * np.median(sizes) if sizes.size else 0, 0.1 * flat.std(), 1e-6)
             self._reach = STUDENT_DEGREES * scale**2
         self._weight = level.weight / max(self._loss(flat, level.weight)[0], 1e-12)
         self._prior = penalty * family.bending + ANCHOR * self.doubt * family.mean_square

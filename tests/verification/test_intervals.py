@@ -37,4 +37,5 @@ def test_intervals_are_neither_narrow_nor_wide():
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"warp": "rigid"}, {"errors": "robust"}, {"noisy": "both"}])
 def test_intervals_cover(settings):
-    assert 0.9 <= coverage(80, **settings) <= 0.98
+    share = coverage(80, **settings)
+    assert 0.9 <= share <= 0.98
