@@ -46,7 +46,7 @@ class World:
         return (shifted - near.skew * np.sqrt(shifted**2 + 1 - near.skew**2)) / (1 - near.skew**2)
 
 
-def geweke_scores(world, chains, length):
+def geweke_scores(world, chains, length, seed=1):
     def draw_joint(rng):
         position = prior_draw(world.parameters, rng)
         return position, *world.simulate(position, rng)
@@ -69,7 +69,7 @@ def geweke_scores(world, chains, length):
             "roughness over noise": roughness / values["proxy_noise_sd"],
         }
 
-    return geweke(draw_joint, transition, statistics, chains=chains, length=length, seed=1)
+    return geweke(draw_joint, transition, statistics, chains=chains, length=length, seed=seed)
 
 
 def test_geweke():
@@ -78,8 +78,10 @@ def test_geweke():
 
 @pytest.mark.slow
 def test_geweke_sees_a_missing_jacobian(monkeypatch):
+    # The data fix most parameters, so this bias builds up only over many transitions.
+    assert geweke_scores(World(), 160, 12, seed=2).abs().max() < 4
     monkeypatch.setattr(Approximation, "log_jacobian", lambda self, z: 0.0)
-    assert geweke_scores(World(), 500, 2).abs().max() > 4
+    assert geweke_scores(World(), 160, 12, seed=2).abs().max() > 4
 
 
 @pytest.mark.slow
