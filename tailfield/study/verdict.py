@@ -24,17 +24,37 @@ def verdict(
     binary = "brier" in scores
     column, score = ("brier", "Brier score") if binary else ("crps", "CRPS")
     ranked = scores.loc[[not outcomes[name].error for name in scores.index]].sort_values(column)
-    pairs = differences[differences["score"] == column].set_index(["model", "baseline"])
-    pairs["clear"] &= ~((pairs["ratio"] - 1).abs() < NEGLIGIBLE)
+    pairs = _pairs(differences, column)
     best = ranked.iloc[0]
     detail = f"AUROC {best['auroc']:.2f}" if binary else f"RMSE {best['rmse']:.3g}"
     lines = [_winner(list(ranked.index), pairs, f"{score} {best[column]:.3g}, {detail}")]
     lines += _proxies(plan, list(ranked.index), pairs, score)
+    lines += _tails(plan, scores[scores.index.isin(ranked.index)], differences)
     if not binary:
         lines.append(
             _coverage(str(best.name), best["coverage"], len(outcomes[str(best.name)].table))
         )
     return lines + _caveats(plan, outcomes)
+
+
+def _pairs(differences: pd.DataFrame, score: str) -> pd.DataFrame:
+    pairs = differences[differences["score"] == score].set_index(["model", "baseline"])
+    return pairs.assign(clear=pairs["clear"] & ~((pairs["ratio"] - 1).abs() < NEGLIGIBLE))
+
+
+def _tails(plan: Plan, scored: pd.DataFrame, differences: pd.DataFrame) -> list[str]:
+    """The best model for each threshold and quantile, against the baseline."""
+    subjects = {f"brier_{k}": f"values above {level:.4g}" for k, level in plan.thresholds.items()}
+    subjects |= {f"quantile_{k}": f"the {k} quantile" for k in plan.quantiles}
+    baseline, lines = default_baseline(plan, scored.index), []
+    for score, subject in subjects.items() if len(scored) > 1 else ():
+        best, second, *_ = scored[score].sort_values().index
+        rival = second if best == baseline else baseline
+        pair = _pairs(differences, score).loc[(best, rival)]
+        margin = f": {_change(pair, f'“{rival}”')}" if math.isfinite(pair["ratio"]) else ""
+        doubt = "" if pair["clear"] else ", which is no clear win"
+        lines.append(f"For {subject}, “{best}” scores best{margin}{doubt}.")
+    return lines
 
 
 def _names(names: Iterable[str]) -> str:
@@ -119,6 +139,11 @@ def _caveats(plan: Plan, outcomes: Mapping[str, HeldOut]) -> list[str]:
         lines.append(
             f"For {_names(closed)} the leave-one-out is in closed form: spans and covariances "
             "were learned once from all rows, which flatters the scores a little."
+        )
+    if censored := [n for n in scored if getattr(plan.models[n], "threshold", None) is not None]:
+        lines.append(
+            f"Judge {_names(censored)} by Brier and quantile scores in the tail: a censored fit "
+            "ignores the values below its threshold, which CRPS and RMSE count."
         )
     if any(isinstance(plan.samplers[name], Laplace) for name in scored):
         lines.append("Some fits are quick approximations around the posterior mode.")

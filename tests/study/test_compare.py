@@ -34,6 +34,7 @@ def test_scores_equal_a_loop_over_the_folds(result):
 
 def test_a_real_win_is_called_clear(result):
     assert result.verdict.startswith("“sloped” is clearly the best")
+    assert "For values above 20, “sloped” scores best: " in result.verdict
     ratio = result.relative_to("flat").loc[("sloped", "rmse")]
     assert ratio["lower"] < ratio["ratio"] < ratio["upper"] < 1
 
