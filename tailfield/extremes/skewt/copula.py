@@ -44,7 +44,7 @@ def _compilable(name: str, arguments: int) -> Callable[..., float]:
     symbol = f"tailfield_{name}"
     binding.add_symbol(symbol, get_cython_function_address("scipy.special.cython_special", name))
     signature = numba.float64(*[numba.float64] * arguments, numba.intc)
-    external = numba.types.ExternalFunction(symbol, signature)
+    external: Any = numba.types.ExternalFunction(symbol, signature)
 
     def function(*values: float) -> float:
         return getattr(special, name)(*values)

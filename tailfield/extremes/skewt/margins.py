@@ -28,7 +28,7 @@ from .copula import (
 from .guide import peak_of
 from .imputation import excess
 from .mirror import leap
-from .precision import inner
+from .precision import inner, whole
 from .priors import Priors
 from .sums import Sums, form, restate
 
@@ -70,7 +70,7 @@ def _update_cells(sums: Sums, cells: Cells, rng: Generator) -> None:
             score = sharpness_score(draw, degrees, scale) if cells.temporal else 0.0
             if (
                 not cells.temporal
-                or pull(cells, np.int64(SHARPNESS), t, k, score) > -rng.standard_exponential()
+                or pull(cells, whole(SHARPNESS), t, k, score) > -rng.standard_exponential()
             ):
                 s[t, k], cells.scores[SHARPNESS, t, k] = draw, score
             if not cells.skewed:
@@ -83,7 +83,7 @@ def _update_cells(sums: Sums, cells: Cells, rng: Generator) -> None:
             score = skew_score(draw) if cells.temporal else 0.0
             if (
                 not cells.temporal
-                or pull(cells, np.int64(SKEW), t, k, score) > -rng.standard_exponential()
+                or pull(cells, whole(SKEW), t, k, score) > -rng.standard_exponential()
             ):
                 z[t, k], cells.scores[SKEW, t, k] = draw, score
 

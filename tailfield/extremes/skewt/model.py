@@ -137,7 +137,7 @@ class _Process(Model):
                 f"Found {covered.sum()} rows with a proxy and need {self.least_rows}; the other "
                 f"{(~covered).sum():,} {where}. Check the coordinate systems and the dates."
             )
-        warn(f"Left {(~covered).sum():,} of {len(covered):,} rows out of the fit: they {where}.")
+        warn(f"Left {(~covered).sum():,} of {len(stations):,} rows out of the fit: they {where}.")
         return stations[covered]
 
 

@@ -52,7 +52,7 @@ from .copula import (
 )
 from .guide import draw_marks, log_guide
 from .imputation import CENSORED, OBSERVED
-from .precision import FAST, Precision, inner
+from .precision import FAST, Precision, inner, whole
 
 SLACK = 1.0  # the screen overlooks this much loss of log evidence
 
@@ -137,7 +137,7 @@ def _lift(q: Precision, board: Board, marks: Array, day: int, knot: int) -> None
                 heir, least = k if squared < least else heir, min(squared, least)
             lists[LISTED, count], lists[HEIR, i], table[REACH, i] = i, heir, least
             count += 1
-    shift(q, board, lists[LISTED, :count], np.int64(-1))
+    shift(q, board, lists[LISTED, :count], whole(-1))
     commit(q, board, lists[LISTED, :count])
 
 
@@ -172,8 +172,8 @@ def _visit(
         gain = across = up = screen = 0.0
         if cells.temporal:
             across, up = probit(east / box[0]), probit(north / box[1])
-            gain = pull(cells, np.int64(EAST), day, knot, across)
-            gain += pull(cells, np.int64(NORTH), day, knot, up)
+            gain = pull(cells, whole(EAST), day, knot, across)
+            gain += pull(cells, whole(NORTH), day, knot, up)
         sites = board.lists[LISTED, : claim(board, east, north)]
         guide, found = survey(q, board, sites, margin)
         if attempt:
@@ -196,7 +196,7 @@ def _visit(
     shift(q, board, sites, knot)
     commit(q, board, sites)
     for a in range(len(sites)):
-        board.table[REACH, sites[a]] = _squared(board.table, np.int64(sites[a]), east, north)
+        board.table[REACH, sites[a]] = _squared(board.table, whole(sites[a]), east, north)
 
 
 @inner
@@ -207,8 +207,8 @@ def _accept(
     sharp = skew = 0.0
     if cells.temporal:
         sharp, skew = sharpness_score(s, cells.margin[DEGREES], cells.margin[SCALE]), skew_score(z)
-        gain += pull(cells, np.int64(SHARPNESS), day, knot, sharp)
-        gain += pull(cells, np.int64(SKEW), day, knot, skew)
+        gain += pull(cells, whole(SHARPNESS), day, knot, sharp)
+        gain += pull(cells, whole(SKEW), day, knot, skew)
     if not gain > -rng.standard_exponential():
         return False
     cells.marks[SHARPNESS, day, knot], cells.marks[SKEW, day, knot] = s, z
@@ -222,7 +222,7 @@ def _rescale(
 ) -> None:
     """Random walks on the marks of a lone cell, which its censored values follow."""
     marks, margin, n = cells.marks, cells.margin, board.table.shape[1]
-    sites, only, trial, seen = board.lists[LISTED, :n], np.int64(0), marks.shape[2], 0
+    sites, only, trial, seen = board.lists[LISTED, :n], whole(0), marks.shape[2], 0
     for i in range(n):
         seen += board.lists[KIND, i] == OBSERVED
     for _ in range(tries):

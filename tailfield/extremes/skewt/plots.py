@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,7 +19,12 @@ if TYPE_CHECKING:
 
     from .fit import SkewTFit
 
-_BAND = {"color": "C0", "alpha": 0.2, "linewidth": 0, "label": "90% of simulated data sets"}
+_BAND: dict[str, Any] = {
+    "color": "C0",
+    "alpha": 0.2,
+    "lw": 0,
+    "label": "90% of simulated data sets",
+}
 
 
 def plot_chi(fit: SkewTFit, quantile: float | None, ax: Axes | None) -> Axes:

@@ -13,6 +13,9 @@ FAST = {"reassoc", "contract", "nsz"}  # lets sums vectorise, and keeps infiniti
 # and no wrappers they run faster and compile in half the time.
 inner = jit(fastmath=FAST, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
+# Numba compiles a function anew for each constant passed to it, unless that is cast first.
+whole: Any = np.int64
+
 
 class Precision(NamedTuple):
     """A dense matrix, or compressed rows beside an empty one: either compiles to the same code."""

@@ -141,9 +141,9 @@ class World:
             "field": v.mean(),
             "field below": np.mean(v * (state.values < 0)),
             "reading": state.values[0, 0],
-            "sigma": np.log(sigma).mean() - np.log(state.margin[copula.SCALE]),
         }
         if self.kernel.heavy:
+            found["sigma"] = np.log(sigma / state.margin[copula.SCALE]).mean()
             found |= {"s": np.log(s).std(), "z": z.mean(), "z at sites": z[cell].mean()}
             found |= {"link": state.memory[2] * np.sum(np.diff(np.log(s), axis=0) ** 2)}
         if self.kernel.knots > 1:
