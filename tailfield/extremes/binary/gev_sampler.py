@@ -174,7 +174,7 @@ class GevKernel(Kernel[GevState]):
         for _ in range(sweeps):
             log_tilt = patches.add_columns(log_absent, log_c, log_wait)
             knots = patches.regroup(state.labels, log_c, log_tilt, alpha, rng)
-            shapes = np.bincount(state.labels) - alpha
+            shapes: Array = np.bincount(state.labels) - alpha
             log_jumps, moved = patches.draw_log_gamma(shapes, rng) - log_tilt[knots], knots.copy()
             log_effects = patches.draw_tilted_stable(log_tilt, alpha, rng)
             log_lambda = patches.move_jumps(
