@@ -24,7 +24,7 @@ from tailfield.core.typing import Array, Generator
 from .correlation import Correlation, Factor
 from .priors import Priors
 
-DIFFERENCE = 1e-5  # the step of finite differences at the anchor
+DIFFERENCE = 1e-3  # the step of finite differences at the anchor
 PROPOSAL_DEGREES = 8.0
 RELAXATION = 0.5
 FISHER_FIELDS = 400
@@ -87,7 +87,7 @@ class Dependence:
 
     def clip(self, point: Array) -> Array:
         """The nearest point that leaves room for finite differences."""
-        return np.clip(point, self._low + 10 * DIFFERENCE, self._high - 10 * DIFFERENCE)
+        return np.clip(point, self._low + 2 * DIFFERENCE, self._high - 2 * DIFFERENCE)
 
     def factor(self, point: Array) -> Factor:
         """The factor of the correlation at a point. The last few are remembered."""
