@@ -60,7 +60,8 @@ def plot_stages(stages: xr.Dataset, label: str, *, ax: Any = None) -> Array:
     """Map the raw forecast, and on one shared scale its smoothed and warped forms."""
     panels = _panels(3, stages["raw"], ax)
     calibrated = stages[["smoothed", "warped"]].to_dataarray()
-    shared = {"label": label, "vmin": float(calibrated.min()), "vmax": float(calibrated.max())}
+    low, high = float(calibrated.min()), float(calibrated.max())
+    shared: dict[str, Any] = {"label": label, "vmin": low, "vmax": high}
     when = f" at {format_time(stages['time'].to_numpy()[()])}" if "time" in stages.coords else ""
     plotting.map_grid(stages["raw"], ax=panels[0], label="forecast").set_title(f"raw{when}")
     plotting.map_grid(stages["smoothed"], ax=panels[1], **shared).set_title("smoothed")
@@ -116,8 +117,8 @@ def plot_density(
 ) -> Axes:
     """Plot one row's predictive density on the user's scale, and mark its reading."""
     ax = plotting.axes(ax)
-    ends = [mixture.quantile(p)[0] for p in (0.001, 0.999 if transform is None else 0.99)]
-    edges = np.linspace(*np.maximum(ends, 0 if transform == "sqrt" else -np.inf), 400)
+    low, high = (mixture.quantile(p)[0] for p in (0.001, 0.999 if transform is None else 0.99))
+    edges = np.linspace(max(low, 0) if transform == "sqrt" else low, high, 400)
     levels = transforms.backward(transform, edges)
     density = np.diff(mixture.cdf(edges)) / np.diff(levels)
     ax.plot((levels[1:] + levels[:-1]) / 2, density, label=label)

@@ -133,7 +133,8 @@ class DownscalerKernel(Kernel[State]):
             return seen[hyper.tobytes()].log_density
 
         value = collapsed.log_density
-        for move in (*[state.leap] * _LEAPS, state.walk):
+        steps: list[Independence | RandomWalk] = [*[state.leap] * _LEAPS, state.walk]
+        for move in steps:
             state.hyper, value = move.step(state.hyper, value, log_density, rng, tuning)
         return seen[state.hyper.tobytes()]
 
