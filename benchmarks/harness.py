@@ -66,12 +66,15 @@ class Cost:
 def _family() -> tuple[float, float]:
     """CPU seconds so far, and memory now, of this process and all below it."""
     me, cpu, memory = psutil.Process(), 0.0, 0.0
-    for process in (me, *me.children(recursive=True)):
+    children = me.children(recursive=True)
+    for process in (me, *children):
         with suppress(psutil.NoSuchProcess):  # it ended, and its parent now holds its time
             times = process.cpu_times()
             own = time.process_time() if process is me else times.user + times.system
             cpu += own + times.children_user + times.children_system
-            memory += process.memory_info().rss / 2**20
+            # With workers, the proportional size counts the libraries that they share once.
+            sizes = process.memory_full_info() if children else process.memory_info()
+            memory += getattr(sizes, "pss", sizes.rss) / 2**20
     return cpu, memory
 
 
@@ -81,7 +84,7 @@ def measure() -> Iterator[Cost]:
     cost, done = Cost(), threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.2):
+        while not done.wait(0.5):
             cost.peak_mb = max(cost.peak_mb, _family()[1])
 
     watcher = threading.Thread(target=watch, daemon=True)

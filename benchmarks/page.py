@@ -22,7 +22,8 @@ without them is skipped and keeps its last result. `--replicates N` sets the siz
 study.
 
 A speed ratio is to a peer timed in the same run. A sampler's speed is CPU seconds for each
-effective draw of its slowest scalar parameter. "On a busy machine" marks a case that shared the
+effective draw of its slowest scalar parameter. Memory is the peak of all of a case's processes,
+with the libraries that they share counted once. "On a busy machine" marks a case that shared the
 cores with other work, which lengthens its wall times far more than its CPU times.
 """
 

@@ -40,18 +40,18 @@ def command_line(record: Record) -> None:
 def two_workers(record: Record) -> None:
     """Twenty fits on one Dask worker and on two.
 
-    Four loess-kriging models on five folds of the bundled Midwest ozone. The workers are processes
-    with one thread each, started and warmed by one small fit before the clock starts.
+    Four loess-kriging models on five folds of ten days of the bundled Midwest ozone. The workers are
+    processes with one thread each, started and warmed by one small fit before the clock starts.
     """
     from distributed import Client, LocalCluster
 
     from tailfield.interpolation import LoessKriging
 
     stations = tf.examples.midwest_ozone()
-    stations = stations[stations.values >= 0]
+    stations = stations[(stations.values >= 0) & (stations.time_index.codes < 10)]
     models = {
         f"{family}, degree {degree}": LoessKriging(family=family, degree=degree)
-        for family in ("exponential", "matern")
+        for family in ("exponential", "spherical")
         for degree in (1, 2)
     }
     first_day = stations[stations.time == stations.time.min()]

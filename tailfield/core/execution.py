@@ -147,7 +147,8 @@ class Workers(ExitStack):
         from joblib import Parallel, delayed, parallel_config
 
         with parallel_config(backend="loky", inner_max_num_threads=1):
-            pool = Parallel(current().workers, return_as="generator_unordered", batch_size=1)
+            count = min(current().workers, len(items))
+            pool = Parallel(count, return_as="generator_unordered", batch_size=1)
         tasks = (
             delayed(_work)(function, self._payload, index, items[index])
             for index in range(first, len(items))

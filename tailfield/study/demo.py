@@ -13,6 +13,7 @@ import xarray as xr
 from tailfield.core.panels import Panel
 from tailfield.core.plotting import map_grid
 from tailfield.core.sampler import Laplace
+from tailfield.core.settings import options
 from tailfield.data import require_writable
 from tailfield.fusion import simulate_proxies
 from tailfield.study.comparison import Comparison, compare
@@ -32,8 +33,10 @@ def run_demo(out: Path) -> tuple[Comparison, Comparison]:
     study = dataclasses.replace(study, title="Maximum temperature in Colorado, June 1990")
     world = simulate_proxies(seed=1)
     models = proxy_models({f"simulated {name}": grid for name, grid in world.proxies.items()})
-    simulated = compare(models, world.stations, seed=1, sampler=Laplace())
-    return run_study(study, out, also=[_proxy_section(simulated, world.truth, models)]), simulated
+    with options(workers=1):  # fits this small would not repay the memory of more processes
+        simulated = compare(models, world.stations, seed=1, sampler=Laplace())
+        colorado = run_study(study, out, also=[_proxy_section(simulated, world.truth, models)])
+    return colorado, simulated
 
 
 def _proxy_section(result: Comparison, truth: xr.DataArray, models: dict[str, Any]) -> Section:

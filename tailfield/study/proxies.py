@@ -17,8 +17,8 @@ def proxy_models(
 ) -> dict[str, Model]:
     """Return models for `compare`: no proxy, and each proxy as a regressor, fused and downscaled.
 
-    The comparison's verdict then says which proxy helps and by how much. The downscaler takes no
-    `covariates`; the others all get them. Fusion also uses `grids` of those covariates, by name.
+    The comparison's verdict then says which proxy helps and by how much. Every model gets the
+    `covariates`. Fusion also uses `grids` of those covariates, by name.
     """
     from tailfield.downscaling import WarpedDownscaler
     from tailfield.fusion import DiscrepancyFusion, ProxyRegression
@@ -31,5 +31,5 @@ def proxy_models(
         grid = read_grid(source).rename(name)
         models[f"{name} as regressor"] = ProxyRegression(proxy=grid, covariates=columns)
         models[f"{name} fused"] = DiscrepancyFusion(proxy=grid, covariates=columns, grids=grids)
-        models[f"{name} downscaled"] = WarpedDownscaler(proxy=grid)
+        models[f"{name} downscaled"] = WarpedDownscaler(proxy=grid, covariates=columns)
     return models
