@@ -47,7 +47,11 @@ def run_pilot(likelihood: Likelihood, prior: FieldPrior, rng: Generator) -> Pilo
     pilot = Pilot(sweep_around(likelihood, prior, draws), draws, 0.05)
     for length in WINDOWS:
         pilot = _run_window(pilot, length, rng)
-    return pilot if pilot.size > _EASY_SIZE else _run_window(pilot, _FURTHER_WINDOW, rng)
+    if pilot.size > _EASY_SIZE:
+        return pilot
+    # Its curvature varies from place to place, and a step that suits most of it sticks in the rest.
+    sweep, draws, size = _run_window(pilot, _FURTHER_WINDOW, rng)
+    return Pilot(Sweep(sweep.coordinates, sweep.metric, aim=0.92), draws, 0.6 * size)
 
 
 def _run_window(pilot: Pilot, length: int, rng: Generator) -> Pilot:

@@ -23,7 +23,6 @@ from tailfield.extremes.maxstable.metric import Metric
 
 DURATION = 2.0
 MOST_STEPS = 100
-_ACCEPTANCE = 0.8
 _MOST_BOUNCES = 20
 
 
@@ -42,10 +41,13 @@ class State:
 
 
 class Sweep:
-    """The Markov transition, in fixed coordinates and with a fixed metric."""
+    """The Markov transition, in fixed coordinates and with a fixed metric.
 
-    def __init__(self, coordinates: Coordinates, metric: Metric) -> None:
-        self.coordinates, self.metric = coordinates, metric
+    Its step size is tuned to the acceptance rate `aim`.
+    """
+
+    def __init__(self, coordinates: Coordinates, metric: Metric, aim: float = 0.8) -> None:
+        self.coordinates, self.metric, self.aim = coordinates, metric, aim
         self._recoils = {
             place: metric.velocity(np.eye(1, coordinates.log_range + 1, place)[0])
             for place in coordinates.bounds
@@ -72,7 +74,7 @@ class Sweep:
         if tuning is not None:
             # Robbins-Monro. Dual averaging swings too widely for so short a warm-up.
             state.tuned += 1
-            change = (chance - _ACCEPTANCE) * 2 / (state.tuned + 2) ** 0.75
+            change = (chance - self.aim) * 2 / (state.tuned + 2) ** 0.75
             state.size = min(state.size * math.exp(change), 1.0)
         return state
 
