@@ -84,8 +84,11 @@ def measure() -> Iterator[Cost]:
     cost, done = Cost(), threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.5):
+        pause = 0.2
+        while not done.wait(pause):
+            began = time.thread_time()
             cost.peak_mb = max(cost.peak_mb, _family()[1])
+            pause = max(0.2, 50 * (time.thread_time() - began))  # watching takes 2% of a core
 
     watcher = threading.Thread(target=watch, daemon=True)
     cpu, started = _family()[0], time.perf_counter()

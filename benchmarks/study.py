@@ -40,8 +40,8 @@ def command_line(record: Record) -> None:
 def two_workers(record: Record) -> None:
     """Twenty fits on one Dask worker and on two.
 
-    Four loess-kriging models on five folds of ten days of the bundled Midwest ozone. The workers are
-    processes with one thread each, started and warmed by one small fit before the clock starts.
+    Four loess-kriging models on five folds of ten days of the bundled Midwest ozone. The workers
+    are processes with one thread each, started and warmed by small fits before the clock starts.
     """
     from distributed import Client, LocalCluster
 
@@ -59,11 +59,11 @@ def two_workers(record: Record) -> None:
     for count in (1, 2):
         cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
         with cluster, Client(cluster) as client:
-            client.run(lambda: tf.compare(models, first_day, folds=tf.folds.by_site(2)) and None)
-            with measure() as cost:
-                scores[count] = tf.compare(models, stations, seed=1, scheduler=client).scores
-        seconds[count] = cost.wall
-        record.row(f"{count} worker{'s' * (count > 1)}, s", cost.wall)
+            client.run(lambda: [model.fit(first_day).jackknife() for model in models.values()])
+            started = time.perf_counter()
+            scores[count] = tf.compare(models, stations, seed=1, scheduler=client).scores
+            seconds[count] = time.perf_counter() - started
+        record.row(f"{count} worker{'s' * (count > 1)}, s", seconds[count])
     ratio = seconds[1] / seconds[2]
     record.row("speed-up", ratio, target="at least 1.7", met=ratio >= 1.7)
     same = scores[1].equals(scores[2])

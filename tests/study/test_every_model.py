@@ -31,7 +31,7 @@ loess = { kind = "Loess", degree = 1 }
 kriging = { kind = "Kriging", variogram = { sill = 9, range = 3, nugget = 1 } }
 both = { kind = "LoessKriging", degree = 1, span = 1 }
 regional = { kind = "Regional", model = "kriging", regions = "halves.gpkg" }
-chain = { kind = "Chain", inputs = { up = "first" }, model = { kind = "Kriging", covariates = "up" } }
+chain = { kind = "Chain", inputs.up = "first", model = { kind = "Kriging", covariates = "up" } }
 stack = { kind = "Stack", models = ["loess", "kriging"], folds = { kind = "by_site", k = 2 } }
 regression = { kind = "ProxyRegression", proxy = ["wave"], sampler = "Laplace" }
 fusion = { kind = "DiscrepancyFusion", proxy = "wave", sampler = "Laplace" }
