@@ -56,6 +56,14 @@ class FilledProxy:
             values[~inside], variances[~inside] = known.mean(dtype=float), known.var(dtype=float)
         return values, variances
 
+    def whole(self) -> xr.DataArray:
+        """The grid with every gap filled."""
+        layers = [
+            layer if np.isfinite(layer).all() else self._fill(index)[0]
+            for index, layer in enumerate(self._layers)
+        ]
+        return self._grid.copy(data=np.reshape(layers, self._grid.shape).astype(self._grid.dtype))
+
     def layer_of(self, points: Stations) -> Array:
         """The layer at each point's time, or -1."""
         if points.time is None and len(self._layers) > 1:

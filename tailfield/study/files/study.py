@@ -18,6 +18,7 @@ from tailfield.core.sampler import Laplace
 from tailfield.data import DataWarning, InputError, Stations, limits, read_text
 from tailfield.data.errors import listing
 from tailfield.data.times import time_array
+from tailfield.fusion.coverage import check_proxy
 from tailfield.study.comparison import make_plan
 from tailfield.study.files import sources
 from tailfield.study.files.kinds import ModelBuilder, build_folds, build_sampler, build_threshold
@@ -132,6 +133,9 @@ def _build(table: Table, folder: Path) -> Study:
     with located("stations"):
         columns = {column: 0 for fitted, _ in needs.values() for column in fitted}
         stations = sources.add_covariates(stations, columns, grids)
+    with located("proxies"):
+        for name in listed(table.get("proxies", [])):
+            check_proxy(grids[name], stations)
     thresholds = [build_threshold(each) for each in listed(table.get("thresholds", []))]
     seed, quantiles = table.get("seed", 1), table.get("quantiles")
     known = np.isfinite(stations.values)  # the stations' notes already count the others
