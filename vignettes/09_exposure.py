@@ -33,7 +33,7 @@ east = (table["lon"] > -105.5).to_numpy()
 height = (table["elevation_m"] - 2000) / 1000
 month = (table["date"].dt.year - 1990) * 12 + table["date"].dt.month - 1
 weather = rng.normal(0, 3, (36, 2))[month, east.astype(int)]
-season = 9 * np.cos((table["date"].dt.dayofyear - np.where(east, 215, 130)) / 58)
+season = 9 * np.cos((table["date"].dt.day_of_year - np.where(east, 215, 130)) / 58)
 local = rng.normal(0, 0.7, len(sites)).repeat(len(days))
 level = 42 + season + weather + local + np.where(east, -5, 5) * height
 for hour in range(24):
