@@ -65,8 +65,6 @@ fit = check_model(Neighbours(covariates=["elevation_m"]), stations, terrain)
 fit.predict(terrain).plot()
 
 # %%
-# The seams, where one neighbour gives way to another, are the price of a hard cut-off.
-#
 # Is it better?
 # -------------
 models = {

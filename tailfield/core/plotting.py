@@ -37,7 +37,7 @@ def axes(ax: Axes | None = None) -> Axes:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+    return plt.subplots(figsize=(6.4, 4.4), layout="compressed")[1]
 
 
 def plain(text: Any) -> str:
