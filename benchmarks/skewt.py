@@ -48,13 +48,13 @@ def compile_time(model: SkewT, data: Stations) -> float:
 def speed(record: Record) -> None:
     """Effective draws on US ozone.
 
-    400 sites by 31 days, 15 knots, censored at the median. Four chains run until converged, or to
-    600 draws each. Warm-up is counted.
+    400 sites by 31 days, 15 knots, censored at the median. The default sampler: four chains until
+    converged. Warm-up is counted.
     """
     data = ozone(fold=1)
     record.row("CPU s to compile or load compiled code", compile_time(FULL, data))
     with measure() as cost:
-        fit = FULL.fit(data, seed=1, sampler=tf.Sampler(budget=600))
+        fit = FULL.fit(data, seed=1)
     summary = fit.summary()
     pace = cost.cpu / summary["ess_bulk"].min()
     record.row(
