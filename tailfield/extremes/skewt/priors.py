@@ -2,11 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from scipy.special import ndtr, ndtri
-
-from tailfield.core.typing import Array, Generator
-
 
 class Priors(NamedTuple):
     """Every prior is proper. The defaults follow the paper, restated to be free of units."""
@@ -23,18 +18,3 @@ class Priors(NamedTuple):
     most_smoothness: float = 10.0
     least_nugget: float = 1e-4
     memory_sd: float = 0.5  # of each autocorrelation, cut to (-1, 1)
-
-
-def draw_matern(priors: Priors, rng: Generator) -> Array:
-    """Draw the range, smoothness and nugget share from their priors."""
-    mean, sd = priors.log_smoothness_mean, priors.log_smoothness_sd
-    top = ndtr((np.log(priors.most_smoothness) - mean) / sd)
-    smoothness = np.exp(mean + sd * ndtri(rng.uniform(0, top)))
-    nugget = rng.uniform(priors.least_nugget, 1)
-    return np.array([rng.uniform(0, priors.most_range), smoothness, nugget])
-
-
-def draw_memory(priors: Priors, rng: Generator) -> Array:
-    """Draw the three autocorrelations from their prior."""
-    edge = ndtr(-1 / priors.memory_sd)
-    return priors.memory_sd * ndtri(rng.uniform(edge, 1 - edge, 3))

@@ -78,8 +78,8 @@ def _models(study: Study) -> Iterator[str]:
                 unknown = True
                 yield "  gives no forecast of its cost"
                 continue
-            require_memory(whole.memory_bytes, "Its fit", "Use fewer rows or a coarser proxy")
-        fits = 1 if plan.tries_closed_form and not _is_sampled(model) else len(splits)
+            require_memory(whole.memory_bytes, "Its fit", model.memory_advice)
+        fits = 1 if plan.tries_closed_form and _has_closed_form(model) else len(splits)
         seconds = whole.cpu_seconds + fits * part.cpu_seconds
         total += seconds
         yield f"  about {_duration(seconds)} of one core, and {format_bytes(whole.memory_bytes)}"
@@ -90,9 +90,9 @@ def _models(study: Study) -> Iterator[str]:
     )
 
 
-def _is_sampled(model: Model) -> bool:
+def _has_closed_form(model: Model) -> bool:
     """Only the interpolators have a closed-form leave-one-out."""
-    return not type(model).__module__.startswith("tailfield.interpolation")
+    return type(model).__module__.startswith("tailfield.interpolation")
 
 
 def _left_out(model: Model, stations: Stations) -> Iterator[str]:
